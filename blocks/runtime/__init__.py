@@ -1,0 +1,1 @@
+"""What blocks stand on: frames, ports, the flowgraph and its ZeroMQ transport."""

@@ -1,0 +1,76 @@
+"""What flows along an edge."""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Any, Self
+
+import numpy as np
+
+from otfs_dsp import Detection, Device, InputError, Link
+
+
+class Domain(StrEnum):
+    """What a frame's samples are, and so their axes."""
+
+    WAVEFORMS = "device-waveforms"
+    """[time, device]: one frame from each device; zeros from the silent ones."""
+    STREAM = "antenna-stream"
+    """[time, antenna]: any number of samples, with frames anywhere among them."""
+    ANTENNA_IQ = "antenna-iq"
+    """[time, antenna]: exactly one frame."""
+    DELAY_DOPPLER = "delay-doppler"
+    """[l, k, ny, nz]."""
+    ANGLE = "delay-doppler-angle"
+    """[l, k, ay, az]."""
+    DETECTIONS = "detections"
+    """[l, k, ay, az] again, with the frame's `detection` set."""
+
+    def shape(self, link: Link) -> tuple[int, ...]:
+        """The shape of a frame's samples; -1 stands for any length."""
+        if self is Domain.WAVEFORMS:
+            return link.frame_samples, link.devices
+        if self is Domain.STREAM:
+            return -1, link.antennas
+        if self is Domain.ANTENNA_IQ:
+            return link.frame_samples, link.antennas
+        return link.delay_bins, link.doppler_bins, *link.array
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Samples, and what is known about them. Edges share samples without copying, so never change them in place.
+
+    Attributes:
+        link: the link that they belong to.
+        domain: what they are.
+        samples: complex64, in the shape that the domain gives.
+        number: counts frames from 0 (in the stream domain, chunks).
+        sample_start: the index of the first sample in the antenna stream. Lost samples are counted, so a jump between
+            two chunks of a stream is a gap.
+        sample_rate: set only on a stream that is not at the link's rate.
+        truth: the devices that were really active, if an emulator made the frame. For scoring alone.
+        detection: what a detector found.
+    """
+
+    link: Link
+    domain: Domain
+    samples: np.ndarray
+    number: int = 0
+    sample_start: int = 0
+    sample_rate: float | None = None
+    truth: tuple[Device, ...] | None = None
+    detection: Detection | None = None
+
+    def __post_init__(self) -> None:
+        samples = np.ascontiguousarray(self.samples, np.complex64)
+        object.__setattr__(self, "samples", samples)
+        object.__setattr__(self, "domain", Domain(self.domain))
+        expected = self.domain.shape(self.link)
+        if samples.shape[1:] != expected[1:] or expected[0] not in (-1, len(samples)):
+            raise InputError(f"{self.domain} samples of this link have shape {expected}, not {samples.shape}")
+        if (self.domain is Domain.DETECTIONS) != (self.detection is not None):
+            raise InputError(f"a frame has a detection exactly when its domain is {Domain.DETECTIONS}")
+
+    def replace(self, **changes: Any) -> Self:
+        """A frame like this one, with some attributes changed."""
+        return replace(self, **changes)

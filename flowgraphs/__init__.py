@@ -1,0 +1,1 @@
+"""Flowgraph scripts, the experiments, and the `otfs` command."""

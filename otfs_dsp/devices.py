@@ -1,0 +1,63 @@
+"""What is known about a device in one frame: as the emulator drew it, or as a detector found it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Path:
+    """One propagation path: h exp(j 2 pi nu (t - tau)) s(t - tau), with t counted from the frame's start.
+
+    Attributes:
+        delay_s: tau.
+        doppler_hz: nu.
+        gain: h, at antenna (0, 0).
+        direction: the cosines (Oy, Oz) of its arrival.
+    """
+
+    delay_s: float
+    doppler_hz: float
+    gain: complex
+    direction: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Packet:
+    """A device's message. `payload` is None when the CRC failed."""
+
+    payload: bytes | None
+
+
+@dataclass(frozen=True)
+class Device:
+    """An active device. `paths` is empty before the channel; `packet` is None where none was sent or decoded."""
+
+    id: int
+    paths: tuple[Path, ...] = ()
+    packet: Packet | None = None
+
+    @property
+    def strongest(self) -> Path:
+        """The path of the largest gain."""
+        return max(self.paths, key=lambda path: abs(path.gain))
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """A detector's answer for one frame, in the units of its input.
+
+    Attributes:
+        devices: the active devices, by rising id.
+        channel: their estimated H, complex64 [device, l < Mt, k, ay, az].
+        noise_variance: the estimated noise per cell, or None if the detector makes no estimate.
+    """
+
+    devices: tuple[Device, ...]
+    channel: np.ndarray
+    noise_variance: float | None = None
+
+    @property
+    def ids(self) -> list[int]:
+        """The ids of the active devices."""
+        return [device.id for device in self.devices]

@@ -1,0 +1,50 @@
+"""The one exception for bad input, and the checks that raise it."""
+
+import difflib
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """Something the user supplied is wrong. The message is short and names the cause."""
+
+
+def check_integer(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) -> int:
+    """Return `value` as an int, or refuse it by name."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r:.40}")
+    _check_range(name, int(value), minimum, maximum)
+    return int(value)
+
+
+def check_number(name: str, value: Any, minimum: float = -math.inf, maximum: float = math.inf) -> float:
+    """Return `value` as a finite float, or refuse it by name."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+        raise InputError(f"{name} must be a finite number, not {value!r:.40}")
+    _check_range(name, float(value), minimum, maximum)
+    return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` if it is true or false, or refuse it by name."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r:.40}")
+    return value
+
+
+def check_names(what: str, names: Iterable[Any], known: Collection[str]) -> None:
+    """Refuse the first of `names` that is not `known`, suggesting the nearest one that is."""
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            nearest = difflib.get_close_matches(str(name), known, n=1)
+            hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
+            raise InputError(f"unknown {what} {name!r:.60}; {hint}")
+
+
+def _check_range(name: str, value: float, minimum: float, maximum: float) -> None:
+    if value < minimum:
+        raise InputError(f"{name} must be at least {minimum:.10g}, not {value}")
+    if value > maximum:
+        raise InputError(f"{name} must be at most {maximum:.10g}, not {value}")

@@ -1,0 +1,68 @@
+"""How kernels are compiled, and how their work is spread over cores.
+
+Kernels release the GIL and run on a plain thread pool. Numba's own parallel back ends would not do: the default one
+aborts when two blocks call it at once, and OpenMP does not survive a fork.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Every fast-math licence but the two that assume there is no NaN and no infinity.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp", "afn"}}
+_WORTH_A_THREAD = 2e6  # multiply-adds; less than this is over before another thread has woken
+
+_local = threading.local()
+
+
+def kernel(function: Function) -> Function:
+    """Compile with Numba on first use, and keep the result on disk if any folder can take it."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the installation nor the user's cache folder is writable
+        return numba.njit(**_OPTIONS)(function)
+
+
+def cores() -> int:
+    """The cores that this process may use; the environment variable NUMBA_NUM_THREADS overrides it."""
+    return numba.config.NUMBA_NUM_THREADS
+
+
+def limit_threads(count: int) -> None:
+    """Let kernels called from this thread use at most `count` threads."""
+    _local.threads = max(count, 1)
+
+
+def spread(function: Callable[..., None], count: int, *arguments: Any, cost: float) -> None:
+    """Call function(first, last, *arguments) on slices of range(count), in parallel if `cost` multiply-adds repay it.
+
+    The items must be independent, so that the result does not depend on the number of threads.
+    """
+    threads = min(getattr(_local, "threads", cores()), count, int(cost / _WORTH_A_THREAD))
+    if threads < 2:
+        function(0, count, *arguments)
+        return
+    own, *others = pairwise(count * part // threads for part in range(threads + 1))
+    futures = [(_pool().submit(function, *part, *arguments), part) for part in others]
+    function(*own, *arguments)
+    for future, part in futures:
+        if future.cancel():  # every core is busy: waiting would be slower than doing it here
+            function(*part, *arguments)
+        else:
+            future.result()
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(cores() - 1, 1), thread_name_prefix="otfs-kernel")
+
+
+os.register_at_fork(after_in_child=_pool.cache_clear)

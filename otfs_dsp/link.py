@@ -1,0 +1,158 @@
+"""The parameters that the devices and the satellite agree on."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from otfs_dsp.errors import InputError, check_integer, check_names, check_number
+
+_FRAMES_IN_FLIGHT = 12  # the queues and working copies of a typical flowgraph
+
+
+@dataclass(frozen=True, kw_only=True)
+class Link:
+    """The waveform, the population of devices and the array. The defaults are the paper's.
+
+    Attributes:
+        delay_bins: M, subcarriers.
+        doppler_bins: N, OFDM symbols per frame.
+        cyclic_prefix: Mcp, samples before each symbol.
+        subcarrier_spacing_hz: df; the sample rate is M df.
+        carrier_hz: the centre frequency.
+        pilot_bins: Mt, delay bins that hold the pilot.
+        guard_bins: Mg, the largest delay in samples.
+        devices: U; ids run from 0 to U - 1.
+        pilot_seed: selects the set of standard pilots.
+        array: (Ny, Nz) antennas, half a wavelength apart.
+        max_doppler_hz: the largest Doppler shift, of either sign.
+        pilots: complex [device, l < Mt, k], to use in place of the standard pilots.
+        pilots_sha256: identifies `pilots`; empty with the standard ones.
+    """
+
+    delay_bins: int = 256
+    doppler_bins: int = 15
+    cyclic_prefix: int = 85
+    subcarrier_spacing_hz: float = 330e3
+    carrier_hz: float = 2e9
+    pilot_bins: int = 75
+    guard_bins: int = 68
+    devices: int = 50
+    pilot_seed: int = 0
+    array: tuple[int, int] = (8, 8)
+    max_doppler_hz: float = 41e3
+    pilots: np.ndarray | None = field(default=None, compare=False, repr=False)
+    pilots_sha256: str = field(default="", init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("delay_bins", "doppler_bins", "pilot_bins", "devices"):
+            self._set(name, check_integer(name, getattr(self, name), 1, 2**40))
+        for name in ("cyclic_prefix", "guard_bins"):
+            self._set(name, check_integer(name, getattr(self, name), 0, 2**40))
+        for name, minimum in (("subcarrier_spacing_hz", 1e-3), ("carrier_hz", 1), ("max_doppler_hz", 0)):
+            self._set(name, check_number(name, getattr(self, name), minimum, 1e15))
+        self._set("pilot_seed", check_integer("pilot_seed", self.pilot_seed))
+        if not isinstance(self.array, list | tuple) or len(self.array) != 2:
+            raise InputError(f"array must be two whole numbers, [Ny, Nz], not {self.array!r:.40}")
+        self._set("array", tuple(check_integer("array", side, 1, 2**40) for side in self.array))
+        self._check_layout()
+        self._check_memory()
+        if self.pilots is not None:
+            self._adopt_pilots(np.asarray(self.pilots))
+
+    @classmethod
+    def from_dict(cls, table: Mapping[str, Any], pilots: np.ndarray | None = None) -> Self:
+        """Build a link from the keys of a `[link]` table. A missing key takes its default."""
+        check_names("link key", table, _KEYS)
+        return cls(**table, pilots=pilots)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of a `[link]` table, as plain JSON values. A user's own pilots are not among them."""
+        return {key: getattr(self, key) for key in _KEYS} | {"array": list(self.array)}
+
+    @property
+    def antennas(self) -> int:
+        """Ny Nz."""
+        return self.array[0] * self.array[1]
+
+    @property
+    def sample_rate(self) -> float:
+        """M df, in samples per second."""
+        return self.delay_bins * self.subcarrier_spacing_hz
+
+    @property
+    def symbol_samples(self) -> int:
+        """M + Mcp."""
+        return self.delay_bins + self.cyclic_prefix
+
+    @property
+    def frame_samples(self) -> int:
+        """N (M + Mcp)."""
+        return self.doppler_bins * self.symbol_samples
+
+    @property
+    def data_bins(self) -> int:
+        """M - Mt - Mg, the delay bins that carry data."""
+        return self.delay_bins - self.pilot_bins - self.guard_bins
+
+    @property
+    def pilot_cells(self) -> int:
+        """Mt N."""
+        return self.pilot_bins * self.doppler_bins
+
+    @property
+    def doppler_bin_hz(self) -> float:
+        """The width of one Doppler bin: one cycle per frame."""
+        return self.sample_rate / self.frame_samples
+
+    def noise_variance(self, snr_db: float) -> float:
+        """The noise variance per sample at the paper's SNR: 1 / (M N snr)."""
+        return 10 ** (-snr_db / 10) / (self.delay_bins * self.doppler_bins)
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _check_layout(self) -> None:
+        guard = f"guard_bins ({self.guard_bins})"
+        if self.guard_bins >= self.pilot_bins:
+            raise InputError(f"{guard} must be less than pilot_bins ({self.pilot_bins})")
+        if self.guard_bins > self.cyclic_prefix:
+            raise InputError(f"{guard} must not exceed cyclic_prefix ({self.cyclic_prefix})")
+        if self.data_bins < 0:
+            raise InputError(f"pilot_bins ({self.pilot_bins}) and {guard} must fit in delay_bins ({self.delay_bins})")
+
+    def _check_memory(self) -> None:
+        needed = 8 * _FRAMES_IN_FLIGHT * self.frame_samples * (self.antennas + self.devices)
+        if needed > physical_memory():
+            sizes = ("delay_bins", "doppler_bins", "cyclic_prefix", "devices")
+            growth = {key: getattr(self, key) / getattr(Link, key) for key in sizes} | {"array": self.antennas / 64}
+            key = max(growth, key=growth.__getitem__)
+            raise InputError(
+                f"{key} = {self.to_dict()[key]} is too large: the link needs about {needed / 1e9:.3g} GB of memory, "
+                f"and this machine has {physical_memory() / 1e9:.3g} GB"
+            )
+
+    def _adopt_pilots(self, pilots: np.ndarray) -> None:
+        shape = (self.devices, self.pilot_bins, self.doppler_bins)
+        if pilots.shape != shape or pilots.dtype.kind not in "iufc":
+            raise InputError(
+                f"pilots must be numbers of shape (devices, pilot_bins, doppler_bins) = {shape}, "
+                f"not {pilots.dtype} of shape {pilots.shape}"
+            )
+        pilots = np.array(pilots, "<c8", order="C")
+        if not np.isfinite(pilots).all() or not pilots.any(axis=(1, 2)).all():
+            raise InputError("pilots must be finite, and no device's pilot may be all zeros")
+        pilots.flags.writeable = False
+        self._set("pilots", pilots)
+        self._set("pilots_sha256", hashlib.sha256(pilots.tobytes()).hexdigest())
+
+
+_KEYS = tuple(item.name for item in fields(Link) if not item.name.startswith("pilots"))
+
+
+def physical_memory() -> int:
+    """This machine's memory in bytes."""
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

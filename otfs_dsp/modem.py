@@ -1,0 +1,33 @@
+"""OTFS modulation: between the delay-Doppler grid and the samples of one frame."""
+
+import numpy as np
+
+from otfs_dsp.link import Link
+from otfs_dsp.pilots import pilots
+
+
+def device_grid(link: Link, device: int, data: np.ndarray | None = None) -> np.ndarray:
+    """X[l, k] of one device: its pilot, its data, and a guard that copies the pilot's last Mg delay bins.
+
+    `data` is [M - Mt - Mg, N] at unit mean power, and is scaled to the pilot's 1 / (Mt N). Without it the data cells
+    are empty.
+    """
+    pilot = pilots(link)[device]
+    cells = np.zeros((link.data_bins, link.doppler_bins)) if data is None else data / np.sqrt(link.pilot_cells)
+    return np.concatenate([pilot, cells, pilot[link.pilot_bins - link.guard_bins :]])
+
+
+def modulate(link: Link, grid: np.ndarray) -> np.ndarray:
+    """ISFFT and OFDM with a prefix per symbol: [l, k, ...] to [time, ...].
+
+    The two transforms along delay cancel, which leaves s[n, l] = N^-1/2 sum_k X[l, k] exp(j 2 pi n k / N).
+    """
+    symbols = np.fft.ifft(grid, axis=1, norm="ortho").swapaxes(0, 1)
+    with_prefix = np.arange(-link.cyclic_prefix, link.delay_bins) % link.delay_bins
+    return symbols[:, with_prefix].reshape(link.frame_samples, *grid.shape[2:])
+
+
+def demodulate(link: Link, samples: np.ndarray) -> np.ndarray:
+    """Drop each prefix and apply the SFFT: [time, ...] to [l, k, ...]. The inverse of `modulate`."""
+    symbols = samples.reshape(link.doppler_bins, link.symbol_samples, *samples.shape[1:])[:, link.cyclic_prefix :]
+    return np.ascontiguousarray(np.fft.fft(symbols, axis=0, norm="ortho").swapaxes(0, 1))
