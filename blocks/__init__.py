@@ -1,23 +1,59 @@
 """The blocks of leo-otfs, and the flowgraph that joins them."""
 
 from blocks.angle_transform import AngleTransform
+from blocks.console_sink import ConsoleSink
+from blocks.detector import Detector
 from blocks.device_transmitter import DeviceTransmitter
+from blocks.estimates_sink import EstimatesSink
+from blocks.frame_synchroniser import FrameSynchroniser
+from blocks.framer import Framer
+from blocks.front_end import FrontEnd
+from blocks.gnuradio_sink import GnuRadioSink
+from blocks.gnuradio_source import GnuRadioSource
+from blocks.json_sink import JsonSink
 from blocks.leo_channel import LeoChannel
+from blocks.network_sink import NetworkSink
+from blocks.network_source import NetworkSource
+from blocks.packet_decoder import PacketDecoder
+from blocks.resampler import Resampler
 from blocks.runtime.block import Block, Port, Sink, Source
+from blocks.runtime.flowgraph import Flowgraph
 from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.replicas import Replicas
+from blocks.runtime.runner import BlockError
 from blocks.scoring_sink import ScoringSink
 from blocks.sfft_receiver import SfftReceiver
+from blocks.sigmf_sink import SigmfSink
+from blocks.sigmf_source import SigmfSource
 
 __all__ = [
     "AngleTransform",
     "Block",
+    "BlockError",
+    "ConsoleSink",
+    "Detector",
     "DeviceTransmitter",
     "Domain",
+    "EstimatesSink",
+    "Flowgraph",
     "Frame",
+    "FrameSynchroniser",
+    "Framer",
+    "FrontEnd",
+    "GnuRadioSink",
+    "GnuRadioSource",
+    "JsonSink",
     "LeoChannel",
+    "NetworkSink",
+    "NetworkSource",
+    "PacketDecoder",
     "Port",
+    "Replicas",
+    "Resampler",
     "ScoringSink",
     "SfftReceiver",
+    "SigmfSink",
+    "SigmfSource",
     "Sink",
     "Source",
 ]

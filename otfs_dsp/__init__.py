@@ -2,8 +2,9 @@
 
 from otfs_dsp.devices import Detection, Device, Packet, Path
 from otfs_dsp.errors import InputError
+from otfs_dsp.impairments import Impairments
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import Score, score
 from otfs_dsp.multipath import Multipath
 
-__all__ = ["Detection", "Device", "InputError", "Link", "Multipath", "Packet", "Path", "Score", "score"]
+__all__ = ["Detection", "Device", "Impairments", "InputError", "Link", "Multipath", "Packet", "Path", "Score", "score"]

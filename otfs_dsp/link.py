@@ -10,6 +10,7 @@ import numpy as np
 
 from otfs_dsp.errors import InputError, check_integer, check_names, check_number
 
+SPEED_OF_LIGHT = 299_792_458.0
 _FRAMES_IN_FLIGHT = 12  # the queues and working copies of a typical flowgraph
 
 
@@ -72,6 +73,12 @@ class Link:
     def to_dict(self) -> dict[str, Any]:
         """The keys of a `[link]` table, as plain JSON values. A user's own pilots are not among them."""
         return {key: getattr(self, key) for key in _KEYS} | {"array": list(self.array)}
+
+    def difference(self, other: "Link") -> str:
+        """In words, how this link differs from another that is not equal to it."""
+        ours, theirs = self.to_dict(), other.to_dict()
+        changes = [f"{key} is {ours[key]}, not {theirs[key]}" for key in _KEYS if ours[key] != theirs[key]]
+        return "; ".join(changes) or "the pilots differ"
 
     @property
     def antennas(self) -> int:

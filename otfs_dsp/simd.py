@@ -5,6 +5,7 @@ product. It is written on an explicit vector type, because the compiler will not
 its own. LLVM maps the type to whatever the processor has: AVX-512, AVX2 or NEON.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+from numpy.typing import DTypeLike
 
 from otfs_dsp.jit import kernel, spread
 
@@ -157,15 +159,15 @@ def matmul(matrices: np.ndarray, rows: np.ndarray, out: np.ndarray | None = None
     return out
 
 
-def empty(shape: tuple[int, ...], dtype: type = np.complex64) -> np.ndarray:
+def empty(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray:
     """Like numpy.empty, but starting on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def zeros(shape: tuple[int, ...], dtype: type = np.complex64) -> np.ndarray:
+def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray:
     """`empty`, cleared."""
     array = empty(shape, dtype)
     array.fill(0)

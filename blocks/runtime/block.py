@@ -12,7 +12,8 @@ class Port:
     """The frames that a block takes or gives.
 
     A domain or link left as None accepts any on an input, and on an output means "the same as came in".
-    `sample_rate` is set only for a stream that is not at the link's rate.
+    An input for a stream also takes whole frames of antenna IQ. `sample_rate` is set only for a stream that is not at
+    the link's rate.
     """
 
     domain: Domain | None = None
@@ -26,27 +27,38 @@ class Block:
     A flowgraph calls `start`, then `work` for each frame, then `finish` if the stream ended cleanly, and `close`
     whatever happened; all on the block's own thread or process.
 
+    A block that waits for the outside yields None now and then, so that the flowgraph can stop it.
+
     Attributes:
         stateless: `work` depends on its frame alone, so that replicas may share out the frames.
+        local: it stays in the caller's process when the others get their own, so that its results can be read there.
     """
 
     input: Port | None = Port()
     output: Port | None = Port()
     stateless: bool = False
+    local: bool = False
 
     @property
     def name(self) -> str:
         """What errors and statistics call this block."""
         return type(self).__name__
 
+    def prepare(self) -> None:
+        """Called in the caller's thread before any block starts: the only safe moment to fork."""
+
     def start(self) -> None:
         """Open what the block needs."""
 
-    def work(self, frame: Frame) -> Iterable[Frame]:
+    def work(self, frame: Frame) -> Iterable[Frame | None]:
         """The frames, if any, that follow from this one."""
         raise NotImplementedError(f"{self.name} has no work method")
 
-    def finish(self) -> Iterable[Frame]:
+    def idle(self) -> Iterable[Frame | None]:
+        """The frames that became ready while no input came."""
+        return ()
+
+    def finish(self) -> Iterable[Frame | None]:
         """The frames still held back when the stream ends."""
         return ()
 
@@ -56,10 +68,11 @@ class Block:
     def process(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         """Run this block alone, with no flowgraph and no socket. Nothing happens until the result is iterated."""
         try:
+            self.prepare()
             self.start()
             for frame in frames:
-                yield from self.work(frame)
-            yield from self.finish()
+                yield from filter(None, self.work(frame))
+            yield from filter(None, self.finish())
         finally:
             self.close()
 
@@ -75,14 +88,14 @@ class Source(Block):
     length: int | None = None
 
     def frames(self) -> Iterator[Frame | None]:
-        """The stream. A source that waits for the outside yields None now and then, so that it can be stopped."""
+        """The stream."""
         raise NotImplementedError(f"{self.name} has no frames method")
 
     def __iter__(self) -> Iterator[Frame]:
         """Run this source alone, with no flowgraph."""
         try:
             self.start()
-            yield from (frame for frame in self.frames() if frame is not None)
+            yield from filter(None, self.frames())
         finally:
             self.close()
 
@@ -91,12 +104,13 @@ class Sink(Block):
     """A block with no output. Write `consume`."""
 
     output = None
+    local = True
 
     def consume(self, frame: Frame) -> None:
         """Take one frame."""
         raise NotImplementedError(f"{self.name} has no consume method")
 
-    def work(self, frame: Frame) -> Iterable[Frame]:
+    def work(self, frame: Frame) -> Iterable[Frame | None]:
         self.consume(frame)
         return ()
 

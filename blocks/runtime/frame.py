@@ -45,8 +45,8 @@ class Frame:
         domain: what they are.
         samples: complex64, in the shape that the domain gives.
         number: counts frames from 0 (in the stream domain, chunks).
-        sample_start: the index of the first sample in the antenna stream. Lost samples are counted, so a jump between
-            two chunks of a stream is a gap.
+        sample_start: the index of its first sample, as its source counts them.
+        lost: how many samples of a stream are known to be missing just before this chunk.
         sample_rate: set only on a stream that is not at the link's rate.
         truth: the devices that were really active, if an emulator made the frame. For scoring alone.
         detection: what a detector found.
@@ -57,6 +57,7 @@ class Frame:
     samples: np.ndarray
     number: int = 0
     sample_start: int = 0
+    lost: int = 0
     sample_rate: float | None = None
     truth: tuple[Device, ...] | None = None
     detection: Detection | None = None

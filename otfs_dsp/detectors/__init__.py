@@ -8,13 +8,14 @@ from typing import Any
 
 from otfs_dsp.detectors.gmmv_amp import GmmvAmp
 from otfs_dsp.detectors.loop import GreedyDetector
+from otfs_dsp.detectors.parameters import detection_from_channel
 from otfs_dsp.detectors.pursuit import Pursuit
 from otfs_dsp.detectors.sbl_gamp import ConvSblGamp, SblGamp
 from otfs_dsp.detectors.tdsbl_cf import TdsblCf
 from otfs_dsp.devices import Detection
 from otfs_dsp.errors import InputError, check_names
 
-__all__ = ["DETECTORS", "make_detector"]
+__all__ = ["DETECTORS", "detection_from_channel", "make_detector"]
 
 Algorithm = Callable[..., Detection]
 """(link, pilot window [l < Mt, k, ay, az]) to a Detection. A known-phase experiment also passes `ramps`."""

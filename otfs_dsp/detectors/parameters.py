@@ -1,27 +1,57 @@
 """Physical parameters from estimated coefficients: a tone's frequency, a direction, a path."""
 
+import cmath
+from collections.abc import Sequence
+
 import numpy as np
 
 from otfs_dsp.angle import from_angle
-from otfs_dsp.devices import Path
+from otfs_dsp.devices import Detection, Device, Path
 from otfs_dsp.dft import dft_matrix
+from otfs_dsp.errors import InputError
 from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.simd import squared
 
+_WEAKEST_PATH = 0.03  # of the strongest path's amplitude: 30 dB down
 
-def paths_of_row(link: Link, taps: np.ndarray, rows: np.ndarray, scale: float = 1.0) -> tuple[Path, ...]:
-    """The strongest path in some rows [row, k, ay, az] of a device's H, whose delays are `taps`."""
-    best = int(np.argmax((np.abs(rows) ** 2).sum(axis=(1, 2, 3))))
-    row = rows[best].reshape(link.doppler_bins, -1)
-    row = row / max(np.abs(row).max(), 1e-30)
-    beams = row[np.argmax((np.abs(row) ** 2).sum(axis=1))].reshape(link.array)
-    direction, vector, _ = plane_wave(np.asarray(from_angle(beams), np.complex128))
-    gains = dft_matrix(link.doppler_bins, +1, False) @ (from_angle(rows[best]).reshape(len(row), -1) @ vector.conj())
-    (turn, _), _, gain = plane_wave(gains[:, None].astype(np.complex128) / link.antennas)
-    doppler = turn / 2 * link.sample_rate / link.symbol_samples
-    phase = np.exp(-2j * np.pi * doppler * (link.cyclic_prefix - taps[best]) / link.sample_rate)
-    return (Path(float(taps[best] / link.sample_rate), doppler, complex(gain * phase * scale), direction),)
+
+def detection_from_channel(link: Link, ids: Sequence[int], channel: np.ndarray) -> Detection:
+    """The Detection of these devices, with paths read off their estimated H [device, l < Mt, k, ay, az]."""
+    channel = np.asarray(channel, np.complex64)
+    shape = len(ids), link.pilot_bins, link.doppler_bins, *link.array
+    if channel.shape != shape or len(set(ids)) < len(ids) or not all(0 <= device < link.devices for device in ids):
+        raise InputError(f"a detection needs distinct device ids, and a channel of shape {shape}, not {channel.shape}")
+    order = np.argsort(ids).astype(int)
+    taps = np.arange(link.pilot_bins)
+    return Detection(tuple(Device(int(ids[i]), paths_of_rows(link, taps, channel[i])) for i in order), channel[order])
+
+
+def paths_of_rows(link: Link, taps: np.ndarray, rows: np.ndarray, scale: float = 1.0) -> tuple[Path, ...]:
+    """A path for each row of a device's H [row, k, ay, az] that holds one, all in the direction of the strongest.
+
+    An estimate that ignores the phase ramp has taken on the ramp's mean phase. That is removed from the gains.
+    """
+    peak = float(np.abs(rows.view(np.float32)).max(initial=0))
+    if not peak:
+        return ()
+    cells = rows.reshape(-1, link.antennas) / np.float32(peak)
+    signature = cells[np.argmax(np.einsum("ca,ca->c", *[cells.view(np.float32)] * 2))]
+    signature = (cells @ signature.conj()).conj() @ cells
+    direction, _, along = plane_wave(from_angle(signature.reshape(link.array)).astype(complex))
+    signature = signature * np.exp(-1j * np.angle(along)) / np.linalg.norm(signature) / np.sqrt(link.antennas)
+    per_symbol = (cells @ signature.conj()).reshape(len(rows), -1) @ dft_matrix(link.doppler_bins, +1, False)
+    tones = [plane_wave(gains[:, None].astype(complex)) for gains in per_symbol]
+    least = _WEAKEST_PATH * max(abs(gain) for _, _, gain in tones)
+    paths = []
+    for tap, ((turn, _), _, gain) in zip(taps.tolist(), tones, strict=True):
+        if abs(gain) >= least:
+            cycles = turn / 2 / link.symbol_samples
+            gain *= (
+                peak * scale * cmath.exp(-2j * np.pi * cycles * (link.cyclic_prefix - tap + (link.pilot_bins - 1) / 2))
+            )
+            paths.append(Path(tap / link.sample_rate, cycles * link.sample_rate, gain, direction))
+    return tuple(paths)
 
 
 @kernel

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.detectors.activity import doppler_grid, doppler_tones
+from otfs_dsp.correlation import doppler_grid, doppler_tones
 from otfs_dsp.devices import Path
 from otfs_dsp.dft import constant, dft_matrix
 from otfs_dsp.jit import kernel

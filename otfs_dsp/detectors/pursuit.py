@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_dsp.channel import add_arrival, delay_doppler_response
-from otfs_dsp.detectors.activity import ActivityTest, doppler_grid
+from otfs_dsp.correlation import doppler_grid
+from otfs_dsp.detectors.activity import ActivityTest
 from otfs_dsp.detectors.loop import GreedyDetector, Model
 from otfs_dsp.detectors.parameters import plane_wave
 from otfs_dsp.detectors.path_fit import DELAY, SIGNIFICANT, fit_paths, physical_paths, pilot_of, synthesise
@@ -20,7 +21,7 @@ from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.sensing import PhaseRamps, to_spectrum
-from otfs_dsp.simd import scaled, squared
+from otfs_dsp.simd import squared
 
 _MOST_ARRIVALS = 4  # per device
 _MOST_SWEEPS = 8

@@ -8,7 +8,7 @@ import numpy as np
 
 from otfs_dsp.detectors.activity import ActivityTest
 from otfs_dsp.detectors.loop import GreedyDetector, Model
-from otfs_dsp.detectors.parameters import paths_of_row
+from otfs_dsp.detectors.parameters import paths_of_rows
 from otfs_dsp.devices import Device
 from otfs_dsp.errors import InputError, check_flag, check_integer, check_number
 from otfs_dsp.link import Link, physical_memory
@@ -129,7 +129,7 @@ class _RowModel:
             own = owners == device
             rows = self._mean[own].reshape(-1, *estimate.shape[1:])
             estimate[taps[own]] = rows * np.float32(scale)
-            devices.append(Device(device, paths_of_row(link, taps[own], rows, scale)))
+            devices.append(Device(device, paths_of_rows(link, taps[own], rows, scale)))
         return devices, channel
 
     def _start(self, old: np.ndarray) -> Start:

@@ -1,0 +1,52 @@
+"""Which devices spoke, and through what channel."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from blocks.runtime.block import Block, Port
+from blocks.runtime.frame import Domain, Frame
+from otfs_dsp import Detection, InputError, Link
+from otfs_dsp.channel import delay_taps
+from otfs_dsp.detectors import DETECTORS, Algorithm, make_detector
+
+log = logging.getLogger("otfs")
+
+
+class Detector(Block):
+    """Runs a detector on each frame's pilot window. A frame with NaN or infinity is reported and skipped.
+
+    `algorithm` is a name, or your own function from (link, window [l < Mt, k, ay, az]) to a Detection; `options` go
+    to it. It never sees the ground truth, except that with `known_phase` (the paper's "FULL" experiment) it is also
+    given `ramps`, the true Doppler of each (device, tap).
+    """
+
+    stateless = True
+
+    def __init__(
+        self, link: Link, algorithm: str | Algorithm = DETECTORS[0], *, known_phase: bool = False, **options: Any
+    ) -> None:
+        self.input = Port(Domain.ANGLE, link)
+        self.output = Port(Domain.DETECTIONS, link)
+        self.link = link
+        self.known_phase = known_phase
+        self._detect = make_detector(algorithm, **options)
+
+    def work(self, frame: Frame) -> Iterator[Frame]:
+        parts = frame.samples.view(np.float32)
+        if not np.isfinite([parts.min(), parts.max()]).all():
+            log.warning("frame %d holds NaN or infinity, and is skipped", frame.number)
+            return
+        known = {"ramps": self._ramps(frame)} if self.known_phase else {}
+        detection = self._detect(self.link, frame.samples[: self.link.pilot_bins].copy(), **known)
+        if not isinstance(detection, Detection):
+            raise TypeError(f"a detector must return a Detection, not {type(detection).__name__}")
+        yield frame.replace(domain=Domain.DETECTIONS, detection=detection)
+
+    def _ramps(self, frame: Frame) -> dict[tuple[int, int], float]:
+        if frame.truth is None:
+            raise InputError("known_phase needs frames that carry their ground truth")
+        paths = sorted(((d.id, path) for d in frame.truth for path in d.paths), key=lambda pair: abs(pair[1].gain))
+        return {(device, round(delay_taps(self.link, path))): path.doppler_hz for device, path in paths}

@@ -1,0 +1,30 @@
+"""Frames whose places are known."""
+
+import logging
+from collections.abc import Iterator
+
+from blocks.runtime.frame import Frame
+from blocks.runtime.stream import FrameCutter, SampleBuffer
+
+log = logging.getLogger("otfs")
+
+
+class Framer(FrameCutter):
+    """Cuts a stream whose frames start at its first sample and follow back to back. See also FrameSynchroniser.
+
+    A gap inside a frame drops that frame, and the count of lost samples says where the next one starts. After a gap
+    between two frames, the next one starts at once.
+    """
+
+    def begin(self, chunk: Frame, previous: SampleBuffer | None) -> None:
+        into_frame = previous.end - self._next if previous and chunk.lost else 0
+        skip = -(into_frame + chunk.lost) % self.link.frame_samples if into_frame else 0
+        self._next: int = chunk.sample_start + skip
+
+    def cut(self, buffer: SampleBuffer, ended: bool) -> Iterator[int]:
+        while self._next + self.link.frame_samples <= buffer.end:
+            yield self._next
+            self._next += self.link.frame_samples
+        buffer.discard(self._next)
+        if ended and self._next < buffer.end:
+            log.warning("a frame is cut short after %d samples, and is skipped", buffer.end - self._next)

@@ -1,0 +1,43 @@
+"""Detections for a program to read."""
+
+import json
+import sys
+from typing import Any, TextIO
+
+from blocks.runtime.block import Port, Sink
+from blocks.runtime.frame import Domain, Frame
+from otfs_dsp import Device, Path
+
+FORMAT_VERSION = 1
+
+
+class JsonSink(Sink):
+    """Prints one line of JSON for each frame; docs/formats.md lists the fields."""
+
+    input = Port(Domain.DETECTIONS)
+
+    def __init__(self, file: TextIO | None = None) -> None:
+        self.file = file
+
+    def consume(self, frame: Frame) -> None:
+        assert frame.detection
+        line = {
+            "version": FORMAT_VERSION,
+            "frame": frame.number,
+            "sample_start": frame.sample_start,
+            "noise_variance": frame.detection.noise_variance,
+            "devices": [_device(device) for device in frame.detection.devices],
+        }
+        print(json.dumps(line, allow_nan=False), file=self.file or sys.stdout, flush=True)
+
+
+def _device(device: Device) -> dict[str, Any]:
+    fields = {"id": device.id} | (_path(device.strongest) if device.paths else {})
+    if device.packet:
+        fields["payload"] = None if device.packet.payload is None else device.packet.payload.hex()
+    return fields | {"paths": [_path(path) for path in device.paths]}
+
+
+def _path(path: Path) -> dict[str, Any]:
+    gain = [path.gain.real, path.gain.imag]
+    return {"delay_s": path.delay_s, "doppler_hz": path.doppler_hz, "direction": list(path.direction), "gain": gain}

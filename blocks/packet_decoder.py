@@ -1,0 +1,32 @@
+"""What the devices said."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from blocks.runtime.block import Block, Port
+from blocks.runtime.frame import Domain, Frame
+from otfs_dsp import Link, Packet
+from otfs_dsp.decoding import decode_frame
+
+
+class PacketDecoder(Block):
+    """Follows any detector, and gives each detected device its `packet`, whose payload is None if the CRC failed.
+
+    It cancels the pilots, separates the devices by their paths and directions, decodes softly, and cancels what it has
+    decoded to reach devices that share a beam.
+    """
+
+    stateless = True
+
+    def __init__(self, link: Link) -> None:
+        self.input = self.output = Port(Domain.DETECTIONS, link)
+        self.link = link
+
+    def work(self, frame: Frame) -> Iterator[Frame]:
+        assert frame.detection
+        decoded = decode_frame(self.link, frame.samples, frame.detection.devices)
+        devices = tuple(
+            replace(device, packet=Packet(decoded[device.id].payload)) if device.id in decoded else device
+            for device in frame.detection.devices
+        )
+        yield frame.replace(detection=replace(frame.detection, devices=devices))

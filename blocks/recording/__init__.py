@@ -1,0 +1,1 @@
+"""SigMF on disk: read leniently, written strictly, and both in bounded memory."""

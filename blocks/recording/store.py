@@ -1,0 +1,160 @@
+"""Where the files of a recording are: in a folder, or in an archive."""
+
+import io
+import lzma
+import os
+import shutil
+import tarfile
+import tempfile
+import unicodedata
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from blocks.recording.text import as_text, read_entries
+from otfs_dsp import InputError
+
+MOST_METADATA_BYTES = 1 << 30
+MOST_UNPACKED_BYTES = 16 << 30
+MOST_MEMBERS = 10_000
+_ARCHIVE_ERRORS = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
+
+
+@dataclass(frozen=True)
+class Blob:
+    """`size` bytes at `offset` in the file `path`. `keeper` keeps a scratch folder alive while the blob is in use."""
+
+    name: str
+    path: Path
+    offset: int
+    size: int
+    keeper: object = field(default=None, repr=False)
+
+    def open(self) -> io.BufferedReader:
+        """The bytes, as a file of their own."""
+        return io.BufferedReader(_Window(self))
+
+    def read_into(self, buffer: Any, start: int) -> int:
+        """Fill a writable buffer from byte `start`, as far as the blob goes; return how far that was."""
+        view = memoryview(buffer).cast("B")[: max(self.size - start, 0)]
+        with self.path.open("rb") as file:
+            file.seek(self.offset + start)
+            return file.readinto(view)
+
+    def entries(self) -> Iterator[tuple[str, Any]]:
+        """The members of the JSON object that this blob holds, with lists item by item."""
+        if self.size > MOST_METADATA_BYTES:
+            raise InputError(f"{self.name} is over the limit of {MOST_METADATA_BYTES >> 30} GiB for metadata")
+        with as_text(self.open()) as text:
+            yield from read_entries(text, self.name)
+
+
+class _Window(io.RawIOBase):
+    def __init__(self, blob: Blob) -> None:
+        self._blob = blob
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = self._blob.read_into(buffer, self._position)
+        self._position += count
+        return count
+
+
+class Folder:
+    """The files in a folder."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def find(self, name: str) -> Blob | None:
+        """The file of this name, however its accents are composed."""
+        for form in (name, unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name)):
+            if os.path.isfile(path := self._path / form):  # noqa: PTH113 (this one never raises)
+                return Blob(name, path, 0, path.stat().st_size)
+        return None
+
+
+class Archive:
+    """The regular files in a tar or zip archive. Links are ignored.
+
+    A plain tar is read in place. Anything else is unpacked to a scratch folder under numbers, never under the names
+    that the archive gives.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._blobs: dict[str, Blob] = {}
+        self._scratch: tempfile.TemporaryDirectory[str] | None = None
+        self._unpacked = self._seen = 0
+        with path.open("rb") as file:
+            magic = file.read(6)
+        try:
+            if magic.startswith(b"PK\x03\x04"):
+                self._index_zip()
+            else:
+                self._index_tar(compressed=magic.startswith((b"\x1f\x8b", b"\xfd7zXZ", b"BZh9")))
+        except InputError:
+            raise
+        except (*_ARCHIVE_ERRORS, OSError) as error:
+            raise InputError(f"{path.name} is not a readable archive: {str(error).splitlines()[0]}") from None
+
+    @property
+    def names(self) -> list[str]:
+        """The files, in the archive's order."""
+        return list(self._blobs)
+
+    def find(self, name: str) -> Blob | None:
+        """The file of this name."""
+        return self._blobs.get(_canonical(name))
+
+    def _index_tar(self, compressed: bool) -> None:
+        with tarfile.open(self._path, "r:*" if compressed else "r:") as archive:
+            while member := self._next(archive):
+                self._count(member.size if compressed or member.issparse() else 0)
+                if not member.isreg():
+                    continue
+                name = _canonical(member.name)
+                if (compressed or member.issparse()) and (content := archive.extractfile(member)):
+                    self._unpack(name, content)
+                else:
+                    size = max(min(member.size, self._path.stat().st_size - member.offset_data), 0)
+                    self._blobs[name] = Blob(name, self._path, member.offset_data, size)
+
+    def _next(self, archive: tarfile.TarFile) -> tarfile.TarInfo | None:
+        try:
+            return archive.next()
+        except tarfile.ReadError:  # cut short: what came before is still good
+            return None
+
+    def _index_zip(self) -> None:
+        with zipfile.ZipFile(self._path) as archive:
+            members = [member for member in archive.infolist() if not member.is_dir()]
+            for member in members:
+                self._count(member.file_size)
+            for member in members:
+                self._unpack(_canonical(member.filename), archive.open(member))
+
+    def _count(self, unpacked: int) -> None:
+        self._seen += 1
+        self._unpacked += unpacked
+        if self._seen > MOST_MEMBERS:
+            raise InputError(f"{self._path.name} holds more than the limit of {MOST_MEMBERS} files")
+        if self._unpacked > MOST_UNPACKED_BYTES:
+            raise InputError(f"{self._path.name} unpacks to more than the limit of {MOST_UNPACKED_BYTES >> 30} GiB")
+
+    def _unpack(self, name: str, content: IO[bytes]) -> None:
+        self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="otfs-")
+        descriptor, path = tempfile.mkstemp(dir=self._scratch.name)
+        with content, os.fdopen(descriptor, "wb") as file:
+            shutil.copyfileobj(content, file)
+            self._blobs[name] = Blob(name, Path(path), 0, file.tell(), self._scratch)
+
+
+def _canonical(name: str) -> str:
+    return unicodedata.normalize("NFC", str(PurePosixPath(name.replace("\\", "/"))))

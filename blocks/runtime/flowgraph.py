@@ -1,0 +1,157 @@
+"""Blocks, joined by ZeroMQ."""
+
+import ctypes
+import tempfile
+import threading
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import pairwise
+from multiprocessing.process import BaseProcess
+from multiprocessing.sharedctypes import RawValue
+from typing import Self
+
+import zmq
+from threadpoolctl import threadpool_limits
+
+from blocks.runtime.block import Block
+from blocks.runtime.processes import cause_of_death, fork, reap
+from blocks.runtime.runner import BlockError, Runner
+from blocks.runtime.wiring import resolve_ports
+from otfs_dsp import InputError
+
+_GRACE_S = 1.0  # how long a stopping block may take to return from its work
+_SINK_GRACE_S = 10.0  # a sink may have a recording to complete
+
+
+@dataclass(frozen=True)
+class BlockStats:
+    """What one block did in a run.
+
+    Attributes:
+        name: the block's.
+        frames: frames taken, or for a source given.
+        busy_s: time inside the block, without the waits for its neighbours.
+        queue: the mean number of frames left waiting at its input. A full queue marks a bottleneck at or after it.
+    """
+
+    name: str
+    frames: int
+    busy_s: float
+    queue: float
+
+
+class Flowgraph:
+    """A tree of blocks from each source. An output may feed many inputs; the slowest sets the pace, and none loses."""
+
+    def __init__(self) -> None:
+        self._blocks: list[Block] = []
+        self._upstream: dict[Block, Block] = {}
+        self._stop = RawValue(ctypes.c_bool)
+
+    def connect(self, *blocks: Block) -> Self:
+        """Join each block to the next. Name a block again in another call to branch from it."""
+        for block in blocks:
+            if not isinstance(block, Block):
+                raise InputError(f"connect takes blocks, not {block!r:.60}")
+        upstream = dict(self._upstream)
+        for producer, consumer in pairwise(blocks):
+            if producer.output is None:
+                raise InputError(f"{producer.name} has no output")
+            if consumer.input is None:
+                raise InputError(f"{consumer.name} has no input")
+            if upstream.setdefault(consumer, producer) is not producer:
+                raise InputError(f"{consumer.name} is already fed by {upstream[consumer].name}")
+        known = list(dict.fromkeys([*self._blocks, *blocks]))
+        resolve_ports(known, upstream)
+        self._blocks, self._upstream = known, upstream
+        return self
+
+    def run(self, *, processes: bool = False) -> list[BlockStats]:
+        """Run until every source has ended and every frame has arrived. Raises BlockError if a block fails.
+
+        Each block gets a thread. With `processes`, each gets a process instead, except that sinks stay in this one.
+        """
+        self._stop.value = False
+        with ExitStack() as stack:
+            # BLAS threads would only fight the blocks for the cores, and make the rounding depend on their number.
+            stack.enter_context(threadpool_limits(1))
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="otfs-")) if processes else None
+            runners = self._runners(f"ipc://{folder}" if processes else "inproc://edge")
+            self._execute(runners, processes)
+        return [_stats(runner) for runner in runners]
+
+    def stop(self) -> None:
+        """From a block or another thread: end the run early. Frames still on their way are dropped."""
+        self._stop.value = True
+
+    def _runners(self, prefix: str) -> list[Runner]:
+        if not self._blocks:
+            raise InputError("the flowgraph is empty")
+        for block in self._blocks:
+            if block.input is not None and block not in self._upstream:
+                raise InputError(f"nothing feeds {block.name}")
+        ports = resolve_ports(self._blocks, self._upstream)
+        runners = {block: Runner(block, ports[block], f"{prefix}/{i}", self._stop) for i, block in enumerate(ports)}
+        for consumer, producer in self._upstream.items():
+            runners[consumer].producer = runners[producer]
+            runners[producer].consumers = [*runners[producer].consumers, runners[consumer]]
+        return list(runners.values())
+
+    def _execute(self, runners: list[Runner], processes: bool) -> None:
+        children: dict[Runner, BaseProcess] = {}
+        threads: dict[Runner, threading.Thread] = {}
+        context = zmq.Context()
+        try:
+            for runner in runners:
+                runner.block.prepare()
+            for runner in runners:
+                if processes and not runner.block.local:
+                    children[runner] = fork(runner.block.name, runner.run)
+            for runner in runners:
+                if runner not in children:
+                    thread = threading.Thread(target=runner.run, args=[context], name=runner.block.name, daemon=True)
+                    thread.start()
+                    threads[runner] = thread
+            self._watch(runners, children)
+        finally:
+            self._stop.value = True
+            _wind_down(threads, children, context)
+        if failed := [runner for runner in runners if runner.status.failed_at]:
+            raise _failure(min(failed, key=lambda runner: runner.status.failed_at))
+
+    def _watch(self, runners: list[Runner], children: dict[Runner, BaseProcess]) -> None:
+        while not self._stop.value and not all(runner.status.done for runner in runners):
+            time.sleep(0.01)
+            for runner, child in children.items():
+                if not child.is_alive() and not runner.status.done:
+                    raise BlockError(runner.block.name, f"its process {cause_of_death(child)}")
+
+
+def _wind_down(
+    threads: dict[Runner, threading.Thread], children: dict[Runner, BaseProcess], context: zmq.Context
+) -> None:
+    began = time.monotonic()
+    try:
+        for runner, worker in (*threads.items(), *children.items()):
+            grace = _SINK_GRACE_S if runner.block.output is None else _GRACE_S
+            worker.join(max(began + grace - time.monotonic(), 0))
+    finally:
+        reap(children.values())
+    # A thread stuck in its block still holds its sockets, and terminating the context waits for those.
+    closer = threading.Thread(target=context.term, daemon=True)
+    closer.start()
+    closer.join(0.2)
+
+
+def _failure(runner: Runner) -> BlockError:
+    status = runner.status
+    error = BlockError(runner.block.name, status.reason.decode(errors="replace"), status.bad_input)
+    error.__cause__ = runner.exception or RuntimeError(f"in its process:\n{status.trace.decode(errors='replace')}")
+    return error
+
+
+def _stats(runner: Runner) -> BlockStats:
+    status = runner.status
+    frames = status.received if runner.producer else status.sent
+    return BlockStats(runner.block.name, frames, status.busy_s, status.queued / max(frames, 1))

@@ -1,0 +1,178 @@
+"""Frames as SigMF metadata, in the `otfs` extension. Messages and recordings both use it; docs/formats.md is the spec."""
+
+import base64
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blocks.runtime.frame import Domain, Frame
+from otfs_dsp import Detection, Device, InputError, Link, Packet, Path
+from otfs_dsp.errors import check_integer, check_names, check_number
+
+VERSION = "1.0.0"
+SIGMF_VERSION = "1.2.5"
+
+Json = dict[str, Any]
+
+
+def describe_stream(link: Link, domain: Domain, sample_rate: float | None = None) -> Json:
+    """The `global` object for frames of one kind."""
+    shape = domain.shape(link)
+    fields = {
+        "core:datatype": "cf32_le",
+        "core:version": SIGMF_VERSION,
+        "core:sample_rate": sample_rate or link.sample_rate,
+        "core:num_channels": channels(link, domain),
+        "core:extensions": [{"name": "otfs", "version": VERSION, "optional": True}],
+        "otfs:domain": domain.value,
+        "otfs:shape": list(shape),
+        "otfs:link": link.to_dict(),
+    }
+    return fields | ({"otfs:pilots_sha256": link.pilots_sha256} if link.pilots_sha256 else {})
+
+
+def channels(link: Link, domain: Domain) -> int:
+    """How many SigMF channels a domain has."""
+    return link.devices if domain is Domain.WAVEFORMS else link.antennas
+
+
+def read_domain(fields: Mapping[str, Any]) -> Domain:
+    """The domain that a `global` object names, if this release can read its version of the extension."""
+    extensions = fields.get("core:extensions")
+    for extension in extensions if isinstance(extensions, list) else ():
+        if isinstance(extension, dict) and extension.get("name") == "otfs":
+            version = str(extension.get("version"))
+            if version.partition(".")[0] != VERSION.partition(".")[0]:
+                raise InputError(f"version {version!r:.20} of the otfs extension needs a newer leo-otfs")
+    check_names("otfs:domain", [fields.get("otfs:domain")], list(Domain))
+    return Domain(fields["otfs:domain"])
+
+
+def read_link(fields: Mapping[str, Any]) -> Link:
+    """The link in a `global` object."""
+    table = fields.get("otfs:link")
+    if not isinstance(table, dict):
+        raise InputError("otfs:link is missing, or is not an object")
+    link = Link.from_dict(table)
+    if "otfs:pilots_sha256" not in fields:
+        return link
+    try:
+        pilots = np.frombuffer(base64.b64decode(fields["otfs:pilots"]), "<c8")
+        return Link.from_dict(table, pilots.reshape(link.devices, link.pilot_bins, link.doppler_bins))
+    except (KeyError, TypeError, ValueError):
+        raise InputError("the link has its own pilots, and they are missing or damaged: supply them") from None
+
+
+def embed_pilots(link: Link) -> Json:
+    """The `global` field that lets a recording carry a user's own pilots."""
+    return {} if link.pilots is None else {"otfs:pilots": base64.b64encode(link.pilots.tobytes()).decode()}
+
+
+def annotate(frame: Frame, position: int) -> list[Json]:
+    """The annotations of a frame whose samples start at `position`: the frame's own, then one for each device."""
+    count = frame.samples.size // channels(frame.link, frame.domain)
+    span = {"core:sample_start": position, "core:sample_count": count}
+    own = span | {"otfs:kind": "frame", "otfs:frame": int(frame.number), "otfs:source_start": int(frame.sample_start)}
+    if frame.lost:
+        own["otfs:lost"] = int(frame.lost)
+    if frame.truth is not None:
+        own["otfs:has_truth"] = True
+    if frame.detection and frame.detection.noise_variance is not None:
+        own["otfs:noise_variance"] = float(frame.detection.noise_variance)
+    found = frame.detection.devices if frame.detection else ()
+    return [
+        own,
+        *(span | describe_device(device, "truth") for device in frame.truth or ()),
+        *(span | describe_device(device, "detection") for device in found),
+    ]
+
+
+def describe_device(device: Device, kind: str) -> Json:
+    """One device's annotation, less its position."""
+    fields: Json = {"otfs:kind": kind, "otfs:device": int(device.id)}
+    fields["otfs:paths"] = [
+        list(map(float, (path.delay_s, path.doppler_hz, path.gain.real, path.gain.imag, *path.direction)))
+        for path in device.paths
+    ]
+    if device.packet:
+        fields["otfs:payload"] = None if device.packet.payload is None else device.packet.payload.hex()
+    return fields
+
+
+@dataclass(frozen=True)
+class FrameNotes:
+    """What the annotations say about one frame. `position` and `count` place its samples."""
+
+    position: int
+    count: int
+    number: int
+    sample_start: int
+    lost: int = 0
+    truth: tuple[Device, ...] | None = None
+    found: tuple[Device, ...] = ()
+    noise_variance: float | None = None
+
+    def channel_count(self, link: Link, domain: Domain) -> int:
+        """How many time steps of channel estimates follow the frame's samples."""
+        return len(self.found) * link.pilot_cells if domain is Domain.DETECTIONS else 0
+
+    def frame(
+        self, link: Link, domain: Domain, samples: np.ndarray, channel: np.ndarray, sample_rate: float | None
+    ) -> Frame:
+        """The frame, given its samples and channel estimates in any shape."""
+        shape, width = domain.shape(link), channels(link, domain)
+        fits = samples.size == self.count * width and (shape[0] < 0 or samples.size == math.prod(shape))
+        if not fits or channel.size != self.channel_count(link, domain) * width:
+            raise InputError(f"frame {self.number} does not hold the number of samples that its link and domain need")
+        detection = None
+        if domain is Domain.DETECTIONS:
+            channel = channel.reshape(len(self.found), link.pilot_bins, *shape[1:])
+            detection = Detection(self.found, channel, self.noise_variance)
+        stream = self.number, self.sample_start, self.lost, sample_rate
+        return Frame(link, domain, samples.reshape(shape), *stream, self.truth, detection)
+
+
+def read_notes(annotations: Iterable[Any], link: Link) -> FrameNotes | None:
+    """Parse the annotations of one frame, in any order. None if there is no frame among them."""
+    kinds: dict[str, list[Json]] = {"frame": [], "truth": [], "detection": []}
+    for annotation in annotations:
+        if isinstance(annotation, dict):
+            kinds.get(str(annotation.get("otfs:kind")), []).append(annotation)
+    if not kinds["frame"]:
+        return None
+    own = kinds["frame"][0]
+    keys = "core:sample_start", "core:sample_count", "otfs:frame", "otfs:source_start"
+    position, count, number, start = (check_integer(key, own.get(key), 0, 2**63) for key in keys)
+    noise = own.get("otfs:noise_variance")
+    return FrameNotes(
+        position,
+        count,
+        number,
+        start,
+        check_integer("otfs:lost", own.get("otfs:lost", 0), 0, 2**63),
+        _read_devices(kinds["truth"], link) if own.get("otfs:has_truth") else None,
+        _read_devices(kinds["detection"], link),
+        None if noise is None else check_number("otfs:noise_variance", noise, 0),
+    )
+
+
+def _read_devices(annotations: list[Json], link: Link) -> tuple[Device, ...]:
+    return tuple(sorted((_read_device(annotation, link) for annotation in annotations), key=lambda device: device.id))
+
+
+def _read_device(annotation: Json, link: Link) -> Device:
+    device = check_integer("otfs:device", annotation.get("otfs:device"), 0, link.devices - 1)
+    try:
+        rows = [list(map(float, row)) for row in annotation["otfs:paths"]]
+        paths = tuple(Path(delay, doppler, complex(i, q), (oy, oz)) for delay, doppler, i, q, oy, oz in rows)
+        if not math.isfinite(sum(map(sum, rows))):
+            raise ValueError
+        if "otfs:payload" not in annotation:
+            return Device(device, paths)
+        payload = annotation["otfs:payload"]
+        return Device(device, paths, Packet(None if payload is None else bytes.fromhex(payload)))
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise InputError(f"the paths or payload of device {device} are malformed") from None

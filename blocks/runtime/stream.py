@@ -1,0 +1,89 @@
+"""What blocks that cut a stream into frames have in common."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blocks.runtime.block import Block, Port
+from blocks.runtime.frame import Domain, Frame
+from otfs_dsp import Link
+
+
+class SampleBuffer:
+    """The samples `start` to `end` of an unbroken run, which began at `origin`."""
+
+    def __init__(self, origin: int, antennas: int) -> None:
+        self.origin = self.start = self.end = origin
+        self._antennas = antennas
+        self._chunks: list[np.ndarray] = []
+
+    def append(self, samples: np.ndarray) -> None:
+        """Add samples at the end."""
+        self._chunks.append(samples)
+        self.end += len(samples)
+
+    def discard(self, before: int) -> None:
+        """Let go of the chunks that end at or before this sample."""
+        count = 0
+        while count < len(self._chunks) and self.start + len(self._chunks[count]) <= before:
+            self.start += len(self._chunks[count])
+            count += 1
+        del self._chunks[:count]
+
+    def read(self, first: int, count: int) -> np.ndarray:
+        """[time, antenna] from sample `first`, with zeros outside the run. Copies only if it spans chunks."""
+        pieces, position = [], self.start
+        for chunk in self._chunks:
+            if position < first + count and position + len(chunk) > first:
+                pieces.append(chunk[max(first - position, 0) : first + count - position])
+            position += len(chunk)
+        if len(pieces) == 1 and len(pieces[0]) == count:
+            return pieces[0]
+        before = min(max(self.start - first, 0), count)
+        after = count - before - sum(map(len, pieces))
+        silence = np.zeros((max(before, after), self._antennas), np.complex64)
+        return np.concatenate([silence[:before], *pieces, silence[:after]])
+
+
+class FrameCutter(Block):
+    """From a stream to numbered frames of antenna IQ, one unbroken run at a time.
+
+    If the stream was resampled, `source_rate` makes `sample_start` count the samples of the original.
+    """
+
+    def __init__(self, link: Link, *, source_rate: float | None = None) -> None:
+        self.input = Port(Domain.STREAM, link)
+        self.output = Port(Domain.ANTENNA_IQ, link)
+        self.link = link
+        self._ratio = source_rate / link.sample_rate if source_rate else 1
+        self.start()
+
+    def begin(self, chunk: Frame, previous: SampleBuffer | None) -> None:
+        """A new run starts with this chunk."""
+        raise NotImplementedError
+
+    def cut(self, buffer: SampleBuffer, ended: bool) -> Iterator[int]:
+        """The first sample of each frame that `buffer` now completes. After `ended`, nothing more will be added."""
+        raise NotImplementedError
+
+    def start(self) -> None:
+        self._buffer: SampleBuffer | None = None
+        self.count = 0
+
+    def work(self, frame: Frame) -> Iterator[Frame]:
+        if self._buffer is None or frame.lost or frame.sample_start != self._buffer.end:
+            yield from self._frames(ended=True)
+            self.begin(frame, self._buffer)
+            self._buffer = SampleBuffer(frame.sample_start, self.link.antennas)
+        self._buffer.append(frame.samples)
+        yield from self._frames(ended=False)
+
+    def finish(self) -> Iterator[Frame]:
+        return self._frames(ended=True)
+
+    def _frames(self, ended: bool) -> Iterator[Frame]:
+        if buffer := self._buffer:
+            for start in self.cut(buffer, ended):
+                samples = buffer.read(start, self.link.frame_samples)
+                yield Frame(self.link, Domain.ANTENNA_IQ, samples, self.count, round(start * self._ratio))
+                self.count += 1

@@ -1,0 +1,56 @@
+"""Replay a recording."""
+
+import os
+from collections.abc import Iterator
+
+from blocks.recording.locate import open_recordings
+from blocks.runtime.block import Port, Source
+from blocks.runtime.frame import Domain, Frame
+from otfs_dsp import InputError, Link
+
+
+class SigmfSource(Source):
+    """Gives the frames of a SigMF recording, collection or archive, named by any of its files.
+
+    A recording made by SigmfSink comes back in the domain that it was made in, and needs no `link`. Anything else is a
+    stream of antenna IQ. An archive of several recordings plays them in turn, unless `member` names one. With a
+    `datatype` such as "cf32_le", the file is raw IQ, its antennas interleaved, at `sample_rate` or else the link's.
+
+    Attributes:
+        link: the link given, or the recording's own.
+        frequency_hz: the centre frequency, if the recording names one.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        link: Link | None = None,
+        *,
+        member: str | None = None,
+        datatype: str | None = None,
+        sample_rate: float | None = None,
+    ) -> None:
+        self._recordings = open_recordings(
+            path, member=member, datatype=datatype, channels=link.antennas if link else 1
+        )
+        for recording in self._recordings:
+            recording.sample_rate = recording.sample_rate if sample_rate is None else sample_rate
+        kinds = {(recording.port(link), recording.frequency_hz) for recording in self._recordings}
+        if len(kinds) > 1:
+            names = ", ".join(recording.name for recording in self._recordings)
+            raise InputError(f"{path} holds recordings of different kinds; pick one as the member: {names:.300}")
+        port, self.frequency_hz = kinds.pop()
+        assert port.link and port.domain
+        self.output: Port = port
+        self.link: Link = port.link
+        self.domain: Domain = port.domain
+        if self.domain not in (Domain.STREAM, Domain.DETECTIONS):
+            self.length = sum(recording.frame_count(self.link, self.domain) for recording in self._recordings)
+
+    def frames(self) -> Iterator[Frame]:
+        number = 0
+        for index, recording in enumerate(self._recordings):
+            for frame in recording.frames(self.link, self.domain, self.output.sample_rate):
+                frame = frame.replace(number=number) if index else frame
+                number = frame.number + 1
+                yield frame

@@ -1,0 +1,108 @@
+"""Correlating an array's samples with every device's pilot, over delay and Doppler."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from otfs_dsp.dft import constant, inverse_dft_stages
+from otfs_dsp.jit import kernel, spread
+from otfs_dsp.link import Link
+from otfs_dsp.simd import LANES, aligned, matmul, mix, zeros
+
+_PRECISION = 1e-6  # eigenvalues below this share of the largest are single-precision rounding
+
+
+@lru_cache(maxsize=8)
+def doppler_grid(link: Link) -> np.ndarray:
+    """The Dopplers searched, in Hz: half a bin apart, over the link's range or the N bins that do not alias."""
+    count = int(np.clip(np.ceil(4 * link.max_doppler_hz / link.doppler_bin_hz), 1, 2 * link.doppler_bins))
+    count = 1 if link.doppler_bins == 1 else count
+    return (np.arange(count) - (count - 1) / 2) * link.doppler_bin_hz / 2
+
+
+@lru_cache(maxsize=8)
+def doppler_tones(link: Link) -> np.ndarray:
+    """What undoes each Doppler of the grid from symbol to symbol: [Doppler, n]."""
+    cycles = np.outer(doppler_grid(link) / link.doppler_bin_hz, np.arange(link.doppler_bins)) / link.doppler_bins
+    return constant(np.exp(-2j * np.pi * cycles))
+
+
+def principal_axes(cells: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of cells^H cells, falling and no less than `floor`, and its eigenvectors as columns."""
+    powers, axes = np.linalg.eigh(matmul(cells.T.conj(), cells[None])[0])
+    return np.maximum(powers[::-1], max(_PRECISION * powers[-1], floor)), axes[:, ::-1]
+
+
+def count_signals(powers: np.ndarray, cells: int) -> int:
+    """How many of the falling eigenvalues are twice what white noise spreads to (the Marchenko-Pastur law)."""
+    root = np.sqrt(min(len(powers) / cells, 0.25))
+    return int(np.count_nonzero(powers > 2 * ((1 + root) / (1 - root)) ** 2 * powers[-1]))
+
+
+def project(cells: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """cells @ axes, in tiles of LANES columns, the last one padded with zeros: [tile, cell, lane]."""
+    count = -(-axes.shape[1] // LANES)
+    padded = zeros((len(axes), count * LANES))
+    padded[:, : axes.shape[1]] = axes
+    return matmul(cells, padded.reshape(-1, count, LANES).swapaxes(0, 1))
+
+
+def correlate(tiles: np.ndarray, spectra: np.ndarray, tones: np.ndarray, lags: int) -> np.ndarray:
+    """The energy of each template's circular correlation with a signal, summed over the signal's lanes.
+
+    The signal is `tiles` [tile, n, f, lane] and the templates are `spectra` [device, n, f], both after a unitary DFT
+    along time. `tones` is [Doppler, n]. The result is [device, lag, Doppler].
+    """
+    energy = np.empty((len(spectra), lags, len(tones)), np.float32)
+    stages = inverse_dft_stages(spectra.shape[2])
+    cost = 2.0 * len(spectra) * tiles.size * len(tones)
+    spread(_correlate, len(spectra), energy, tiles, spectra, tones, *stages, cost=cost)
+    return energy
+
+
+@kernel
+def _correlate(
+    first: int,
+    last: int,
+    energy: np.ndarray,
+    tiles: np.ndarray,
+    spectra: np.ndarray,
+    tones: np.ndarray,
+    first_stage: np.ndarray,
+    second_stage: np.ndarray,
+) -> None:
+    """Pilot product, Doppler DFT, inverse DFT along delay and power, fused so that one tile stays in cache."""
+    _, symbols, frequencies, _ = tiles.shape
+    dopplers, taps = len(tones), energy.shape[1]
+    outer, inner, _ = second_stage.shape
+    matched = np.empty((frequencies, dopplers, symbols), np.complex64)
+    by_frequency = aligned(frequencies * dopplers * LANES).reshape(frequencies, dopplers, LANES)
+    halfway = aligned(by_frequency.size).reshape(outer, inner, dopplers * LANES)
+    by_delay = aligned(inner * dopplers * LANES).reshape(inner, dopplers * LANES)
+    parts = by_delay.view(np.float32)
+    sums = np.empty((taps, dopplers * 2 * LANES), np.float32)
+    pilot = np.empty(symbols, np.complex64)
+    for device in range(first, last):
+        for f in range(frequencies):
+            for n in range(symbols):
+                pilot[n] = spectra[device, n, f].conjugate()
+            for q in range(dopplers):
+                for n in range(symbols):
+                    matched[f, q, n] = tones[q, n] * pilot[n]
+        sums.fill(0)
+        for tile in tiles:
+            for f in range(frequencies):
+                mix(by_frequency[f], matched[f], tile[:, f])
+            mix(halfway.reshape(outer, -1), first_stage, by_frequency.reshape(outer, -1))
+            for d1 in range(outer):
+                mix(by_delay, second_stage[d1], halfway[d1])
+                for d2, tap in enumerate(range(d1, taps, outer)):
+                    source, target = parts[d2], sums[tap]
+                    for i in range(len(target)):
+                        target[i] += source[i] * source[i]
+        for tap in range(taps):
+            for q in range(dopplers):
+                total = np.float32(0)
+                for i in range(2 * LANES):
+                    total += sums[tap, np.uintp(q * 2 * LANES + i)]
+                energy[device, tap, q] = total

@@ -1,0 +1,149 @@
+"""Where a frame starts in a stream.
+
+In every symbol a device sends its guard (the end of the prefix) and then its pilot: Mg + Mt known samples. The search
+correlates the stream with that template for every device, lag and Doppler, in the strongest dimensions of the whitened
+array. Since the guard repeats the pilot, each path has ghosts Mt, M - Mt and M samples away. With the pilot alone as
+the template they would be nearly as tall as the path; with the guard included they are (Mg / (Mg + Mt))^2 of it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.fft import fft, next_fast_len
+from scipy.special import gammainccinv
+
+from otfs_dsp.correlation import correlate, count_signals, doppler_tones, principal_axes, project
+from otfs_dsp.dft import constant
+from otfs_dsp.link import Link
+from otfs_dsp.pilots import pilots
+from otfs_dsp.simd import LANES
+
+Reader = Callable[[int, int], np.ndarray]
+"""(first sample, count) to [time, antenna]."""
+
+_FALSE_ALARM = 1e-3  # per look, before the margin below; with it, noise alone never passes
+_REPEATS = 2  # another device's guard and pilot add coherently, which up to doubles the variance of a correlation
+_DRIFT = 4  # samples that a frame may move from one to the next without costing a second look
+_FADED = 0.25  # a symbol with less than this share of the mean amplitude has lost its timing
+
+
+@dataclass(frozen=True)
+class Found:
+    """A frame's earliest arrival, and whether its pilots are in every symbol."""
+
+    start: int
+    whole: bool
+
+
+class FrameSearch:
+    """Looks for a frame among `lags` starts at a time.
+
+    Attributes:
+        slack: how far before the place where a frame is expected a look should begin.
+        lookback: how many samples before its first lag a look may read.
+        lookahead: and how many after.
+    """
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._length = link.guard_bins + link.pilot_bins
+        self.slack = link.guard_bins + _DRIFT
+        self._size = next_fast_len(3 * link.guard_bins + 2 * _DRIFT + self._length, real=True)
+        self.lags = self._size - self._length + 1
+        self.lookback = link.delay_bins + self.lags
+        self.lookahead = link.frame_samples + 2 * self.lookback + self._size
+        distances = {link.pilot_bins, link.delay_bins - link.pilot_bins, link.delay_bins} if link.guard_bins else set()
+        self._ghosts = [sign * distance for distance in sorted(distances) for sign in (-1, 1)]
+        self._templates, self._spectra = _templates(link, self._size)
+        self._energies = (np.abs(self._templates) ** 2).sum(axis=(1, 2))
+
+    def look(self, read: Reader, first: int) -> Found | None:
+        """The frame that has a path, or a ghost of one, among the `lags` starts from sample `first`."""
+        guard = self._link.guard_bins
+        evidence, whiten = self._scan(read, first)
+        if evidence.max() <= 1:
+            return None
+        device, lag, doppler = np.unravel_index(evidence.argmax(), evidence.shape)
+        places = [first + int(lag) + offset for offset in (0, *self._ghosts)]
+        pattern = self._templates[device].conj() * doppler_tones(self._link)[doppler, :, None]
+        matches = [(pattern[:, None] @ whiten(self._rows(read, place, self._length)))[:, 0] for place in places]
+        best = int(np.argmax([np.linalg.norm(match.sum(axis=0)) for match in matches]))
+        anchor = places[best]
+        if not first + guard < anchor < first + self.lags - guard:
+            first = anchor - self.lags // 2
+            evidence, _ = self._scan(read, first)
+        start = first + self._earliest(evidence.max(axis=2), anchor - first)
+        return Found(start, _in_every_symbol(matches[best], (np.abs(pattern) ** 2).sum(axis=1)))
+
+    def _rows(self, read: Reader, first: int, length: int) -> np.ndarray:
+        """`length` samples from where each symbol's template would begin: [n, time, antenna]."""
+        link = self._link
+        samples = read(first + link.cyclic_prefix - link.guard_bins, link.frame_samples - link.symbol_samples + length)
+        return np.stack([samples[n * link.symbol_samples :][:length] for n in range(link.doppler_bins)])
+
+    def _scan(self, read: Reader, first: int) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """The evidence [device, lag, Doppler], which is above 1 for a path; and the whitening that it used."""
+        rows = self._rows(read, first, self._size)
+        peak = _clear_non_finite(rows)
+        cells = rows.reshape(-1, rows.shape[2])
+        cells *= np.float32(1 / peak)
+        offset = np.ones(len(cells), np.complex64) @ cells / np.float32(len(cells))
+        cells -= offset
+        powers, axes = principal_axes(cells, 1e-12)
+        signals = count_signals(powers, len(cells))
+        rank = min(max(-(-signals // LANES), 1) * LANES, len(powers), max(self._templates[0].size // 8, 1))
+        whitener = (axes[:, :rank] * np.sqrt(len(cells) / powers[:rank])).astype(np.complex64)
+        tiles = project(cells, whitener).reshape(-1, *rows.shape[:2], LANES)
+        # A burst's edge makes the power uneven, so each lag is judged against the power under its own template.
+        running = np.cumsum(np.append(0, np.einsum("tnlx,tnlx->l", *[tiles.view(np.float32)] * 2)))
+        level = np.maximum((running[self._length :] - running[: self.lags]) / (self._templates[0].size * rank), 0.5)
+        energy = correlate(fft(tiles, axis=2, norm="ortho"), self._spectra, doppler_tones(self._link), self.lags)
+        threshold = _REPEATS * gammainccinv(rank, _FALSE_ALARM / energy.size)
+
+        def whiten(samples: np.ndarray) -> np.ndarray:
+            _clear_non_finite(samples)
+            return (samples * np.float32(1 / peak) - offset) @ whitener
+
+        return energy / (threshold * np.outer(self._energies, level)).astype(np.float32)[..., None], whiten
+
+    def _earliest(self, evidence: np.ndarray, anchor: int) -> int:
+        """The lag of the earliest path within Mg of the path at `anchor`, from the evidence [device, lag]."""
+        guard, edge = self._link.guard_bins, self._link.delay_bins + 1
+        padded = np.pad(evidence, ((0, 0), (edge, edge)))
+        is_path = evidence > 1
+        for offset in (-1, 1, *self._ghosts):
+            is_path &= evidence >= padded[:, edge + offset :][:, : self.lags]
+        is_path[:, : max(anchor - guard, 0)] = False
+        lags = np.flatnonzero(is_path.any(axis=0))
+        if not len(lags) or lags[0] > anchor:
+            return anchor
+        # A path between two taps shows on both. The frame starts on the earlier, if the latest path still fits.
+        earliest, latest = int(lags[0]), lags[lags <= lags[0] + guard][-1]
+        spills = (padded[is_path[:, earliest], edge + earliest - 1] > 1).any()
+        return earliest - int(spills and latest - earliest < guard)
+
+
+@lru_cache(maxsize=2)
+def _templates(link: Link, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each device's guard and pilot as sent, [device, n, time]; and their unitary DFTs at `size` points."""
+    symbols = np.fft.ifft(pilots(link), axis=2, norm="ortho").swapaxes(1, 2)
+    templates = constant(symbols[:, :, np.arange(-link.guard_bins, link.pilot_bins)])
+    return templates, constant(fft(templates, size, norm="ortho"))
+
+
+def _clear_non_finite(samples: np.ndarray) -> float:
+    """Zero any NaN or infinity in place, and return the largest magnitude of I or Q (never quite 0)."""
+    parts = samples.view(np.float32)
+    if not np.isfinite(peak := max(parts.max(), -parts.min())):
+        peak = np.abs(np.nan_to_num(parts, copy=False, posinf=0, neginf=0)).max()
+    return max(float(peak), 1e-30)
+
+
+def _in_every_symbol(matches: np.ndarray, energies: np.ndarray) -> bool:
+    """Whether a path's correlation in each symbol, [n, dimension], is as strong as in the rest, as far as noise shows."""
+    total = matches.sum(axis=0)
+    amplitudes = np.abs(matches @ total.conj()) / (np.linalg.norm(total) + 1e-30) / (energies + 1e-30)
+    usual = np.median(np.sort(amplitudes)[-max(len(amplitudes) // 3, 1) :])
+    return not ((amplitudes < _FADED * usual) & ((usual - amplitudes) * np.sqrt(2 * energies) > 6)).any()
