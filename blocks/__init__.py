@@ -15,6 +15,7 @@ from blocks.leo_channel import LeoChannel
 from blocks.network_sink import NetworkSink
 from blocks.network_source import NetworkSource
 from blocks.packet_decoder import PacketDecoder
+from blocks.report_sink import ReportSink
 from blocks.resampler import Resampler
 from blocks.runtime.block import Block, Port, Sink, Source
 from blocks.runtime.flowgraph import Flowgraph
@@ -49,6 +50,7 @@ __all__ = [
     "PacketDecoder",
     "Port",
     "Replicas",
+    "ReportSink",
     "Resampler",
     "ScoringSink",
     "SfftReceiver",

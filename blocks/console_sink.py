@@ -8,7 +8,7 @@ from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Device, Packet
 from otfs_dsp.metrics import decibels
 
-_HEADINGS = "frame", "device", "delay ns", "Doppler Hz", "direction", "gain dB", "packet"
+HEADINGS = "frame", "device", "delay ns", "Doppler Hz", "direction", "gain dB", "packet"
 _ROW = "{:>5}  {:>6}  {:>8}  {:>10}  {:>13}  {:>7}  {}"
 _HEX_BYTES = 8
 
@@ -31,7 +31,7 @@ class ConsoleSink(Sink):
         rows = rows or [f"{frame.number:>5}  no device"]
         if not self._headed:
             decoded = any(device.packet for device in frame.detection.devices) or not frame.detection.devices
-            rows.insert(0, _ROW.format(*_HEADINGS[:-1], _HEADINGS[-1] if decoded else ""))
+            rows.insert(0, _ROW.format(*HEADINGS[:-1], HEADINGS[-1] if decoded else ""))
             self._headed = True
         file = self.file or sys.stdout
         encoding = getattr(file, "encoding", None) or "utf-8"
@@ -58,4 +58,5 @@ def describe_packet(packet: Packet | None) -> str:
     try:
         return repr(packet.payload.decode())
     except UnicodeDecodeError:
-        return f"{len(packet.payload)} bytes {packet.payload[:_HEX_BYTES].hex()}{'...' * (len(packet.payload) > _HEX_BYTES)}"
+        more = "..." * (len(packet.payload) > _HEX_BYTES)
+        return f"{len(packet.payload)} bytes {packet.payload[:_HEX_BYTES].hex()}{more}"

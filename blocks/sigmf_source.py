@@ -2,11 +2,14 @@
 
 import os
 from collections.abc import Iterator
+from pathlib import Path
 
+from blocks.recording.dataset import DATA, base_name
 from blocks.recording.locate import open_recordings
 from blocks.runtime.block import Port, Source
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import InputError, Link
+from otfs_dsp.errors import check_number
 
 
 class SigmfSource(Source):
@@ -30,11 +33,11 @@ class SigmfSource(Source):
         datatype: str | None = None,
         sample_rate: float | None = None,
     ) -> None:
-        self._recordings = open_recordings(
-            path, member=member, datatype=datatype, channels=link.antennas if link else 1
-        )
+        self._recordings = open_recordings(path, member=member, datatype=datatype, link=link)
         for recording in self._recordings:
-            recording.sample_rate = recording.sample_rate if sample_rate is None else sample_rate
+            recording.sample_rate = (
+                recording.sample_rate if sample_rate is None else check_number("sample_rate", sample_rate, 1e-3)
+            )
         kinds = {(recording.port(link), recording.frequency_hz) for recording in self._recordings}
         if len(kinds) > 1:
             names = ", ".join(recording.name for recording in self._recordings)
@@ -44,8 +47,13 @@ class SigmfSource(Source):
         self.output: Port = port
         self.link: Link = port.link
         self.domain: Domain = port.domain
-        if self.domain not in (Domain.STREAM, Domain.DETECTIONS):
+        if self.domain is not Domain.DETECTIONS:
             self.length = sum(recording.frame_count(self.link, self.domain) for recording in self._recordings)
+
+    def reads(self, base: str | os.PathLike[str]) -> bool:
+        """Whether writing a recording under this name would replace data that this source reads."""
+        target = Path(base_name(base) + DATA).resolve()
+        return any(d.data and d.data.path.resolve() == target for held in self._recordings for d in held.datasets)
 
     def frames(self) -> Iterator[Frame]:
         number = 0

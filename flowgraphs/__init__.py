@@ -1,1 +1,5 @@
-"""Flowgraph scripts, the experiments, and the `otfs` command."""
+"""Flowgraph scripts, link files, the experiments, and the `otfs` command."""
+
+from flowgraphs.scenario import Scenario, load_scenario
+
+__all__ = ["Scenario", "load_scenario"]

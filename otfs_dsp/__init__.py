@@ -6,5 +6,18 @@ from otfs_dsp.impairments import Impairments
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import Score, score
 from otfs_dsp.multipath import Multipath
+from otfs_dsp.satellite_pass import SatellitePass
 
-__all__ = ["Detection", "Device", "Impairments", "InputError", "Link", "Multipath", "Packet", "Path", "Score", "score"]
+__all__ = [
+    "Detection",
+    "Device",
+    "Impairments",
+    "InputError",
+    "Link",
+    "Multipath",
+    "Packet",
+    "Path",
+    "SatellitePass",
+    "Score",
+    "score",
+]

@@ -16,7 +16,7 @@ _SIGNS = np.ascontiguousarray((1 - 2 * ((_HISTORY @ _TAPS[:, 1:].T + [0, 1]) % 2
 
 def encode(bits: np.ndarray) -> np.ndarray:
     """Two coded bits for each of `bits`, and for each of the six zeros that return the encoder to rest."""
-    return ((np.stack([np.convolve(bits, taps) for taps in _TAPS], axis=1) + np.uint8([0, 1])) % 2).ravel()
+    return ((np.stack([np.convolve(bits, taps) for taps in _TAPS], axis=1) + np.array([0, 1], np.uint8)) % 2).ravel()
 
 
 def decode(llrs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

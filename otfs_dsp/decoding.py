@@ -1,7 +1,7 @@
 """From a frame and its devices' paths to their payloads, by turbo equalisation with cancellation.
 
 Each round separates the devices that are still undecoded, and decodes them softly. A packet that passes its CRC is
-cancelled exactly; one that fails is cancelled as far as the decoder believes it. That reaches devices that share a beam.
+cancelled exactly; one that fails is cancelled as far as the decoder believes it. That parts devices sharing a beam.
 """
 
 from collections.abc import Sequence

@@ -18,7 +18,7 @@ from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.modem import device_grid, modulate
 from otfs_dsp.sensing import to_symbols
-from otfs_dsp.simd import matmul, mix, scaled
+from otfs_dsp.simd import Single, matmul, mix, scaled
 
 _SINC_REACH = 32  # taps on each side of a delay between taps
 _MOST_STEPS = 40
@@ -100,7 +100,7 @@ def _signatures(
 ) -> tuple[np.ndarray, float]:
     """Each beam's spatial signature [beam, a], and the noise variance, from the pilot window.
 
-    A signature is its direction's steering vector, unless the pilots show otherwise, as with an uncalibrated array.
+    A signature is its direction's steering vector, unless the pilots show otherwise (an uncalibrated array).
     """
     window = received[:, : link.pilot_bins].reshape(link.pilot_cells, -1)
     sent = pilots[:, :, : link.pilot_bins].reshape(len(pilots), -1)
@@ -177,7 +177,7 @@ def _matched(beamformed: np.ndarray, means: np.ndarray, system: tuple) -> np.nda
 
 
 @kernel
-def _solve(matched: np.ndarray, system: tuple, variances: np.ndarray, powers: np.ndarray, noise: float) -> np.ndarray:
+def _solve(matched: np.ndarray, system: tuple, variances: np.ndarray, powers: np.ndarray, noise: Single) -> np.ndarray:
     """(A^H A V + noise) q = matched, by conjugate gradients in the inner product that V defines."""
     count = len(matched)
     solution, search, image = np.zeros_like(matched), np.zeros_like(matched), np.empty_like(matched)
@@ -210,7 +210,7 @@ def _solve(matched: np.ndarray, system: tuple, variances: np.ndarray, powers: np
 
 
 @kernel
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
+def _dot(left: np.ndarray, right: np.ndarray) -> Single:
     total = np.float32(0)
     for i in range(len(left)):
         total += left[i] * right[i]

@@ -21,7 +21,8 @@ def check_integer(name: str, value: Any, minimum: int = 0, maximum: float = math
 
 def check_number(name: str, value: Any, minimum: float = -math.inf, maximum: float = math.inf) -> float:
     """Return `value` as a finite float, or refuse it by name."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not -1e300 < value < 1e300:
         raise InputError(f"{name} must be a finite number, not {value!r:.40}")
     _check_range(name, float(value), minimum, maximum)
     return float(value)

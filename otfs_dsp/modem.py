@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from otfs_dsp.dft import dft_matrix
 from otfs_dsp.link import Link
 from otfs_dsp.pilots import pilots
+from otfs_dsp.simd import matmul
 
 
 def device_grid(link: Link, device: int, data: np.ndarray | None = None) -> np.ndarray:
@@ -28,6 +30,7 @@ def modulate(link: Link, grid: np.ndarray) -> np.ndarray:
 
 
 def demodulate(link: Link, samples: np.ndarray) -> np.ndarray:
-    """Drop each prefix and apply the SFFT: [time, ...] to [l, k, ...]. The inverse of `modulate`."""
-    symbols = samples.reshape(link.doppler_bins, link.symbol_samples, *samples.shape[1:])[:, link.cyclic_prefix :]
-    return np.ascontiguousarray(np.fft.fft(symbols, axis=0, norm="ortho").swapaxes(0, 1))
+    """Drop each prefix and apply the SFFT: [time, ...] to [l, k, ...]. The inverse of `modulate`, in complex64."""
+    symbols = samples.reshape(link.doppler_bins, link.symbol_samples, -1)[:, link.cyclic_prefix :]
+    grid = matmul(dft_matrix(link.doppler_bins), symbols.swapaxes(0, 1))
+    return grid.reshape(link.delay_bins, link.doppler_bins, *samples.shape[1:])

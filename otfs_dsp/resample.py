@@ -19,7 +19,8 @@ def check_coverage(link: Link, sample_rate: float, frequency_hz: float | None) -
     band = link.sample_rate * (1 - _SPARE_BAND)
     if sample_rate < band:
         raise InputError(
-            f"a capture at {sample_rate / 1e6:.6g} MS/s cannot cover the link's band of {link.sample_rate / 1e6:.6g} MHz"
+            f"a capture at {sample_rate / 1e6:.6g} MS/s cannot cover the link's band of "
+            f"{link.sample_rate / 1e6:.6g} MHz"
         )
     if sample_rate < band + 2 * offset:
         raise InputError(

@@ -17,6 +17,9 @@ from numpy.typing import DTypeLike
 
 from otfs_dsp.jit import kernel, spread
 
+Single = float | np.float32
+"""A real number that kernels keep in single precision."""
+
 LANES = 16
 _FLOATS = 2 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), _FLOATS)
@@ -138,6 +141,14 @@ def mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
 
 
 @kernel
+def copy_rows(out: np.ndarray, rows: np.ndarray) -> None:
+    """out = the first rows of `rows`, a vector at a time."""
+    for i in range(out.shape[0]):
+        for column in range(0, out.shape[1], LANES):
+            _store(out, i, column, _load(rows, i, column))
+
+
+@kernel
 def _mix_each(first: int, last: int, out: np.ndarray, matrices: np.ndarray, rows: np.ndarray) -> None:
     for item in range(first, last):
         mix(out[item], matrices[item % len(matrices)], rows[item])
@@ -155,7 +166,7 @@ def matmul(matrices: np.ndarray, rows: np.ndarray, out: np.ndarray | None = None
     out = empty(shape) if out is None else out
     if out.shape != shape or matrices.shape[2] != rows.shape[1]:
         raise ValueError(f"cannot multiply {matrices.shape} by {rows.shape} into {out.shape}")
-    spread(_mix_each, len(rows), out, _read_only(matrices), _read_only(rows), cost=out.size * rows.shape[1])
+    spread(_mix_each, len(rows), out, read_only(matrices), read_only(rows), cost=out.size * rows.shape[1])
     return out
 
 
@@ -174,7 +185,7 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray
     return array
 
 
-def _read_only(array: np.ndarray) -> np.ndarray:
+def read_only(array: np.ndarray) -> np.ndarray:
     """Numba compiles anew for read-only arguments, so hand it only those."""
     view = array.view()
     view.flags.writeable = False
@@ -188,7 +199,7 @@ def squared(value: complex) -> float:
 
 
 @kernel
-def scaled(value: complex, factor: float) -> complex:
+def scaled(value: complex, factor: Single) -> complex:
     """value factor for a real factor, which Numba would otherwise promote to complex."""
     return complex(value.real * factor, value.imag * factor)
 

@@ -142,7 +142,7 @@ def _clear_non_finite(samples: np.ndarray) -> float:
 
 
 def _in_every_symbol(matches: np.ndarray, energies: np.ndarray) -> bool:
-    """Whether a path's correlation in each symbol, [n, dimension], is as strong as in the rest, as far as noise shows."""
+    """Whether a path's correlation in each symbol, [n, dimension], is as strong as in the rest, within the noise."""
     total = matches.sum(axis=0)
     amplitudes = np.abs(matches @ total.conj()) / (np.linalg.norm(total) + 1e-30) / (energies + 1e-30)
     usual = np.median(np.sort(amplitudes)[-max(len(amplitudes) // 3, 1) :])

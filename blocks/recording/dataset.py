@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,6 +20,12 @@ META, DATA, JOURNAL = ".sigmf-meta", ".sigmf-data", ".sigmf-journal"
 MOST_CHANNELS = 65_536
 MOST_CAPTURES = 1_000_000
 _LARGEST_INDEX = 2**62
+
+
+def base_name(path: str | os.PathLike[str]) -> str:
+    """A recording's name, from that of any of its files."""
+    name = os.fspath(path)
+    return name.rpartition(".")[0] if name.endswith((META, DATA, JOURNAL)) else name
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,23 @@
 """From whichever of its file names the user gave to the recordings meant."""
 
 import os
-import re
 from pathlib import Path, PurePosixPath
 
-from blocks.recording.dataset import DATA, JOURNAL, META, Dataset
+from blocks.recording.dataset import META, Dataset, base_name
 from blocks.recording.reader import Recording
 from blocks.recording.store import Archive, Folder
-from otfs_dsp import InputError
+from otfs_dsp import InputError, Link
 
 COLLECTION = ".sigmf-collection"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 
 
 def open_recordings(
-    path: str | os.PathLike[str], *, member: str | None = None, datatype: str | None = None, channels: int = 1
+    path: str | os.PathLike[str], *, member: str | None = None, datatype: str | None = None, link: Link | None = None
 ) -> list[Recording]:
     """The recordings at `path`: one, unless it is an archive of several and `member` does not pick one.
 
-    With a `datatype`, the file is raw IQ with `channels` interleaved channels and no metadata.
+    With a `datatype`, the file is raw IQ with no metadata, the antennas of `link` interleaved.
     """
     path = Path(path)
     folder, name = Folder(path.parent), path.name
@@ -27,8 +26,9 @@ def open_recordings(
             raise InputError(f"{path} is SigMF and names its own datatype; only a raw file needs one")
         if (data := folder.find(name)) is None:
             raise InputError(f"{path}: no such file")
+        channels = link.antennas if link else 1
         return [Recording([Dataset(name, {"core:datatype": datatype, "core:num_channels": channels}, [], data)])]
-    base = re.sub(f"({META}|{DATA}|{JOURNAL})$", "", name)
+    base = base_name(name)
     named = [name] if name.endswith((COLLECTION, *_ARCHIVES)) else []
     others = [base + suffix for suffix in (META, COLLECTION, *_ARCHIVES)] + [path.stem + META] * bool(folder.find(name))
     blob = next(filter(None, map(folder.find, named + others)), None)

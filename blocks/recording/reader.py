@@ -87,7 +87,9 @@ class Recording:
 
     def frame_count(self, link: Link, domain: Domain) -> int:
         """How many frames' worth of samples there are; an upper limit for detections."""
-        return self.length // _steps(link, domain)
+        return int(self.length * link.sample_rate / (self.sample_rate or link.sample_rate) + 1e-6) // _steps(
+            link, domain
+        )
 
     def frames(self, link: Link, domain: Domain, sample_rate: float | None) -> Iterator[Frame]:
         """The annotated frames, and then whatever the annotations do not cover."""
@@ -163,7 +165,7 @@ def _steps(link: Link, domain: Domain) -> int:
 
 
 def _read(dataset: Dataset, segments: list[Segment], position: int, count: int) -> np.ndarray:
-    pieces = []
+    pieces: list[np.ndarray] = []
     index = bisect_right(segments, position, key=lambda segment: segment.position) - 1
     while count or not pieces:
         segment = segments[index]

@@ -9,7 +9,6 @@ import json
 import logging
 import math
 import os
-import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -18,7 +17,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from blocks.recording.dataset import DATA, JOURNAL, META
+from blocks.recording.dataset import DATA, JOURNAL, META, base_name
 from blocks.runtime import metadata
 from blocks.runtime.frame import Domain, Frame
 from blocks.runtime.metadata import Json
@@ -37,13 +36,19 @@ class RecordingWriter:
 
     def __init__(self, base: str | os.PathLike[str], datatype: str, overwrite: bool, description: str | None) -> None:
         check_names("datatype", [datatype], DATATYPES)
-        stem = re.sub(f"({META}|{DATA})$", "", os.fspath(base))
+        stem = base_name(base)
         self.meta, self.data, self.journal = (Path(stem + suffix) for suffix in (META, DATA, JOURNAL))
         self._datatype, self._overwrite, self._description = datatype, overwrite, description
         self._first: Frame | None = None
         self._detections: IO[str] | None = None
         self._files = ExitStack()
+        self._reset()
         self.check()
+
+    def _reset(self) -> None:
+        self._hash = hashlib.sha512()
+        self._sizes = 0, 0  # of the data and the journal, after the last whole frame
+        self._position = self._clipped = 0
 
     def check(self) -> None:
         """Refuse to replace a recording unless that was asked for."""
@@ -102,7 +107,7 @@ class RecordingWriter:
             self.data.unlink(missing_ok=True)
         self._data_file = self._files.enter_context(self.data.open("xb", buffering=0))
         self._journal_file = self._files.enter_context(self.journal.open("wb", buffering=0))
-        self._hash, self._sizes, self._position, self._clipped = hashlib.sha512(), (0, 0), 0, 0
+        self._reset()
         self._replace_meta(frame, {"otfs:unfinished": True}, [_capture(frame, 0, 0)], [])
         self._first = frame
 
@@ -110,7 +115,7 @@ class RecordingWriter:
         parts = np.ascontiguousarray(values, "<c8").reshape(-1).view("<f4")
         if self._datatype == "ci16_le":
             levels = np.rint(np.nan_to_num(parts) * np.float32(32768))
-            self._clipped += np.count_nonzero((levels < -32768) | (levels > 32767))
+            self._clipped += int(np.count_nonzero((levels < -32768) | (levels > 32767)))
             parts = np.clip(levels, -32768, 32767).astype("<i2")
         return parts.view(np.uint8)
 
@@ -164,7 +169,7 @@ class RecordingWriter:
         if self._detections:
             self._detections.seek(0)
         added = map(json.loads, self._detections or ())
-        number, found = -1, []
+        number, found = -1.0, []
         for own, *devices in self._frames():
             while number < own["otfs:frame"]:
                 number, found = next(added, (math.inf, []))

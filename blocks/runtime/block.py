@@ -81,7 +81,7 @@ class Source(Block):
     """A block with no input. Set `output`, and write `frames`.
 
     Attributes:
-        length: how many frames will come, if that is known.
+        length: how many frames (or for a stream, frames' worth of samples) will come, if that is known.
     """
 
     input = None

@@ -132,8 +132,9 @@ def _wind_down(
     threads: dict[Runner, threading.Thread], children: dict[Runner, BaseProcess], context: zmq.Context
 ) -> None:
     began = time.monotonic()
+    workers: dict[Runner, threading.Thread | BaseProcess] = {**threads, **children}
     try:
-        for runner, worker in (*threads.items(), *children.items()):
+        for runner, worker in workers.items():
             grace = _SINK_GRACE_S if runner.block.output is None else _GRACE_S
             worker.join(max(began + grace - time.monotonic(), 0))
     finally:

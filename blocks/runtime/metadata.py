@@ -1,4 +1,4 @@
-"""Frames as SigMF metadata, in the `otfs` extension. Messages and recordings both use it; docs/formats.md is the spec."""
+"""Frames as SigMF metadata, in the `otfs` extension. Messages and recordings both use it. See docs/formats.md."""
 
 import base64
 import math

@@ -15,7 +15,7 @@ from otfs_dsp.dft import dft_matrix
 from otfs_dsp.errors import check_integer, check_number
 from otfs_dsp.jit import kernel, spread
 from otfs_dsp.sensing import SensingOperator, pilot_spectra
-from otfs_dsp.simd import aligned, empty, mix, scaled, squared, zeros
+from otfs_dsp.simd import Single, aligned, empty, mix, scaled, squared, zeros
 
 _NOISE_FLOOR = 1e-13  # of the normalised input: 100 dB below a default pilot cell
 
@@ -110,7 +110,8 @@ class Gamp:
         """Hand the new posterior to the measurement side; return the relative change of the mean."""
         self._spread *= 1 - damping
         posterior = self.mean, self.variance, self._previous
-        return _publish(posterior, self._per_symbol, self._spread, self._owner, self._to_symbols, np.float32(damping))
+        weight = np.float32(damping)
+        return float(_publish(posterior, self._per_symbol, self._spread, self._owner, self._to_symbols, weight))
 
 
 @kernel
@@ -159,7 +160,7 @@ def _see(
     per_symbol: np.ndarray,
     to_doppler: np.ndarray,
     blur: np.ndarray,
-    damping: float,
+    damping: Single,
 ) -> None:
     """r = damped mean + tau_r X^H s."""
     rows, dopplers, lanes = mean.shape
@@ -178,8 +179,8 @@ def _publish(
     spreads: np.ndarray,
     owner: np.ndarray,
     to_symbols: np.ndarray,
-    damping: float,
-) -> float:
+    damping: Single,
+) -> Single:
     mean, variance, previous = posterior
     rows, dopplers, lanes = mean.shape
     change = size = np.float32(1e-30)

@@ -18,7 +18,7 @@ from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.modem import device_grid, modulate
 from otfs_dsp.sensing import pilot_energies, pilot_spectra
-from otfs_dsp.simd import mix, scaled, squared
+from otfs_dsp.simd import Single, mix, scaled, squared
 
 REAL, IMAGINARY, DOPPLER, DELAY = range(4)
 SIGNIFICANT = 11.0  # a path is kept while its power is this many times its estimate's variance
@@ -307,7 +307,7 @@ def _gram(vectors: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _subtract(out: np.ndarray, signal: np.ndarray, waveform: np.ndarray) -> float:
+def _subtract(out: np.ndarray, signal: np.ndarray, waveform: np.ndarray) -> Single:
     """out = signal - waveform; returns its energy."""
     total = np.float32(0)
     for i in range(len(out)):

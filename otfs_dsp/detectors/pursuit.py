@@ -21,7 +21,7 @@ from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.sensing import PhaseRamps, to_spectrum
-from otfs_dsp.simd import squared
+from otfs_dsp.simd import Single, squared
 
 _MOST_ARRIVALS = 4  # per device
 _MOST_SWEEPS = 8
@@ -189,7 +189,7 @@ def _correlate(residual: np.ndarray, waveform: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _exchange(residual: np.ndarray, noise: np.ndarray, old: tuple, new: tuple) -> float:
+def _exchange(residual: np.ndarray, noise: np.ndarray, old: tuple, new: tuple) -> Single:
     """Put the `old` (signature, waveform) back and take the `new` out. Updates `noise`; returns the energy moved."""
     (old_signature, old_waveform), (signature, waveform) = old, new
     moved = np.float32(0)

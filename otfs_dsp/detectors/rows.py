@@ -102,7 +102,8 @@ class _RowModel:
             return False
         if live.sum() * self._link.doppler_bins * self._link.antennas * _BYTES_PER_COEFFICIENT > physical_memory():
             raise InputError(f"fitting {live.sum()} taps at once would not fit in memory")
-        self._operator = SensingOperator(self._link, *np.nonzero(live), self._ramps)
+        devices, taps = np.nonzero(live)
+        self._operator = SensingOperator(self._link, devices, taps, self._ramps)
         self._solver = self._options.solver(self._operator, self._observed, self._start(self._live[live]))
         self._live = live
         self._iterate(_ROUGH_ITERATIONS if self._options.screen else 0)

@@ -1,0 +1,1 @@
+"""The HTML report: what is kept of a run, its pictures, and the page."""

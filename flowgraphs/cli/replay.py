@@ -1,0 +1,61 @@
+"""`otfs replay`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from blocks import Block, Domain, Framer, FrameSynchroniser, Resampler, SigmfSource
+from flowgraphs.cli import receiver as shared
+from flowgraphs.scenario import load_scenario
+from otfs_dsp import InputError, Link
+from otfs_dsp.detectors import DETECTORS
+
+RecordingArgument = Annotated[
+    Path, Argument(metavar="RECORDING", help="Any file of a SigMF recording, collection or archive; or raw IQ.")
+]
+MemberOption = Annotated[str | None, Option(metavar="NAME", help="One recording of an archive.")]
+DatatypeOption = Annotated[str | None, Option(metavar="TYPE", help="The file is raw IQ of this type, such as cf32_le.")]
+
+
+def replay(
+    recording: RecordingArgument,
+    config: shared.ConfigOption = None,
+    aligned: Annotated[bool, Option("--aligned", help="Frames start at sample 0 and follow back to back.")] = False,
+    member: MemberOption = None,
+    datatype: DatatypeOption = None,
+    sample_rate: Annotated[float | None, Option(metavar="HZ", help="If the file does not say, or is wrong.")] = None,
+    detector: shared.DetectorOption = DETECTORS[0],
+    settings: shared.SettingsOption = None,
+    calibration: shared.CalibrationOption = None,
+    decode: shared.DecodeOption = True,
+    json: shared.JsonOption = False,
+    estimates: shared.EstimatesOption = None,
+    report: shared.ReportOption = None,
+    record: shared.RecordOption = None,
+    record_as: shared.RecordAsOption = "cf32_le",
+    overwrite: shared.OverwriteOption = False,
+    workers: shared.WorkersOption = 1,
+    scheduler: shared.SchedulerOption = None,
+    processes: shared.ProcessesOption = False,
+    stats: shared.StatsOption = False,
+) -> None:
+    """Receive from a recording."""
+    receiver = shared.Receiver.from_arguments(locals())
+    link = load_scenario(config).link if config else None
+    source = SigmfSource(recording, link, member=member, datatype=datatype, sample_rate=sample_rate)
+    if record and source.reads(record):
+        raise InputError("--record must not name the recording that is being replayed")
+    if source.domain is Domain.STREAM:
+        head = [source, *_framing(source.link, source.output.sample_rate, source.frequency_hz, aligned)]
+        receiver.run(head, source.link, Domain.ANTENNA_IQ, source.length, recording.name)
+    else:
+        receiver.run([source], source.link, source.domain, source.length, recording.name)
+
+
+def _framing(link: Link, sample_rate: float | None, frequency_hz: float | None, aligned: bool) -> list[Block]:
+    """The blocks from a captured stream to frames."""
+    cutter = (Framer if aligned else FrameSynchroniser)(link, source_rate=sample_rate)
+    if sample_rate is None and frequency_hz in (None, link.carrier_hz):
+        return [cutter]
+    return [Resampler(link, sample_rate or link.sample_rate, frequency_hz), cutter]

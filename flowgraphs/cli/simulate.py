@@ -1,0 +1,47 @@
+"""`otfs simulate`."""
+
+from dataclasses import replace
+from typing import Annotated
+
+from typer import Option
+
+from blocks import Domain
+from flowgraphs.cli import receiver as shared
+from flowgraphs.cli.terminal import say
+from flowgraphs.scenario import Scenario, load_scenario
+from otfs_dsp import SatellitePass
+from otfs_dsp.detectors import DETECTORS
+
+
+def simulate(
+    config: shared.ConfigOption = None,
+    frames: Annotated[int, Option(min=1, metavar="N", help="How many frames.")] = 2,
+    active: Annotated[int | None, Option(metavar="N", help="Active devices in each frame.  [default: 10]")] = None,
+    snr: Annotated[float | None, Option(metavar="DB", help="The paper's SNR.  [default: 10]")] = None,
+    seed: Annotated[int, Option(metavar="N", help="Selects the devices, channels, data and noise.")] = 0,
+    message: Annotated[str | None, Option(metavar="TEXT", help="What devices send.  [default: random bytes]")] = None,
+    detector: shared.DetectorOption = DETECTORS[0],
+    settings: shared.SettingsOption = None,
+    calibration: shared.CalibrationOption = None,
+    decode: shared.DecodeOption = True,
+    json: shared.JsonOption = False,
+    estimates: shared.EstimatesOption = None,
+    report: shared.ReportOption = None,
+    record: shared.RecordOption = None,
+    record_as: shared.RecordAsOption = "cf32_le",
+    overwrite: shared.OverwriteOption = False,
+    workers: shared.WorkersOption = 1,
+    processes: shared.ProcessesOption = False,
+    stats: shared.StatsOption = False,
+) -> None:
+    """Transmit, emulate the channel, and receive."""
+    receiver = shared.Receiver.from_arguments(locals())
+    scenario = load_scenario(config) if config else Scenario()
+    scenario = replace(
+        scenario, active=scenario.active if active is None else active, snr_db=scenario.snr_db if snr is None else snr
+    )
+    if isinstance(scenario.propagation, SatellitePass):
+        for concern in scenario.propagation.concerns(scenario.link, frames):
+            say(f"warning: {concern}")
+    emulator = scenario.emulator(frames, seed=seed, message=message)
+    receiver.run(emulator, scenario.link, Domain.ANTENNA_IQ, frames, f"Synthetic IQ at {scenario.snr_db:g} dB")

@@ -1,0 +1,51 @@
+"""Words for the user. They go to standard error, so that standard output holds only results."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_PLAIN_INTERVAL_S = 15
+
+
+def printable(text: str) -> str:
+    """Text from a file, with whatever could command a terminal escaped."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def say(text: str) -> None:
+    """One line on standard error."""
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+class Notices(logging.Handler):
+    """Shows the library's warnings."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"warning: {record.getMessage()}")
+
+
+@contextmanager
+def progress(unit: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with each amount done. Shows a bar on a terminal, and elsewhere a line now and then."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+        columns = BarColumn(), MofNCompleteColumn(), unit, TimeRemainingColumn()
+        console = Console(stderr=True, soft_wrap=True)
+        with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+            task = bar.add_task(unit, total=total)
+            yield lambda amount: bar.advance(task, amount)
+        return
+    done, shown = 0, time.monotonic()
+
+    def advance(amount: int) -> None:
+        nonlocal done, shown
+        done += amount
+        if time.monotonic() - shown > _PLAIN_INTERVAL_S:
+            shown = time.monotonic()
+            say(f"{done} of {total} {unit}" if total else f"{done} {unit}")
+
+    yield advance

@@ -1,0 +1,85 @@
+"""A study's results: a table with 95% confidence intervals, its plot, and the parameters that made them."""
+
+import csv
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv, stdtrit
+
+from flowgraphs.experiments.study import Study
+from flowgraphs.scenario import Scenario
+from otfs_dsp import Score
+from otfs_dsp.metrics import decibels
+
+FORMAT_VERSION = 1
+
+
+def describe(scenario: Scenario) -> dict[str, Any]:
+    """Every parameter of a scenario, defaults included."""
+    transmitter, _ = scenario.emulator()
+    return {
+        "link": scenario.link.to_dict() | {"pilots_sha256": scenario.link.pilots_sha256},
+        "simulation": {"active": transmitter.active, "snr_db": float(scenario.snr_db)},
+        "propagation": {item.name: getattr(scenario.propagation, item.name) for item in fields(scenario.propagation)},
+        "impairments": asdict(scenario.impairments),
+    }
+
+
+def estimate(metric: str, trials: Sequence[Score]) -> tuple[float, float, float]:
+    """A metric over some trials, and its 95% interval; NaN where the trials do not give one.
+
+    NMSE is in dB, with Student's interval for the logarithm of the mean. Probabilities have Clopper and Pearson's.
+    """
+    total = sum(trials, Score())
+    if metric == "error_probability":
+        return proportion(total.misses + total.false_alarms, total.decisions)
+    if metric == "packet_loss":
+        return proportion(total.packets_sent - total.packets_received, total.packets_sent)
+    values = np.array([trial.nmse_sum for trial in trials if trial.active_frames])
+    if len(values) < 2 or not values.any():
+        return np.nan if total.nmse_db is None else total.nmse_db, np.nan, np.nan
+    relative_error = values.std(ddof=1) / np.sqrt(len(values)) / values.mean()
+    centre, margin = decibels(values.mean()), 10 / np.log(10) * stdtrit(len(values) - 1, 0.975) * relative_error
+    return centre, centre - margin, centre + margin
+
+
+def proportion(events: int, chances: int) -> tuple[float, float, float]:
+    """events / chances, and its exact 95% interval."""
+    if not chances:
+        return np.nan, np.nan, np.nan
+    low = betaincinv(events, chances - events + 1, 0.025) if events else 0.0
+    high = betaincinv(events + 1, chances - events, 0.975) if events < chances else 1.0
+    return events / chances, low, high
+
+
+def write_results(study: Study, trials: Sequence[Sequence[Sequence[Score]]], folder: Path) -> list[Path]:
+    """Write NAME.csv, NAME.png and NAME.json from the scores [point][curve][trial]."""
+    from flowgraphs.experiments.plot import plot_study  # matplotlib is slow to import
+
+    table, picture, parameters = (folder / f"{study.name}{suffix}" for suffix in (".csv", ".png", ".json"))
+    estimates = np.array([[estimate(study.metric, scores) for scores in row] for row in trials])
+    with table.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        counts = "misses", "false_alarms", "wrong_payloads"
+        metric = "nmse_db" if study.metric == "nmse" else study.metric
+        writer.writerow(["panel", "curve", study.parameter, "trials", metric, "low", "high", *counts])
+        for c, curve in enumerate(study.curves):
+            for p, point in enumerate(study.points):
+                total, figures = sum(trials[p][c], Score()), (f"{value:.5g}" for value in estimates[p, c])
+                row = curve.panel, curve.label, point.x, total.frames, *figures
+                writer.writerow([*row, *(getattr(total, name) for name in counts)])
+    record = {
+        "version": FORMAT_VERSION,
+        "software": {name: version(name) for name in ("leo-otfs", "numpy", "numba", "scipy")},
+        **{name: getattr(study, name) for name in ("title", "metric", "parameter", "seed")},
+        "curves": [asdict(curve) for curve in study.curves],
+        "points": [{"x": point.x} | describe(point.scenario) for point in study.points],
+    }
+    parameters.write_text(json.dumps(record, indent=1, default=str) + "\n")
+    plot_study(study, estimates, picture)
+    return [table, picture, parameters]

@@ -1,0 +1,120 @@
+"""Link files: the link, and optionally the world that a simulation puts around it."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from blocks import DeviceTransmitter, LeoChannel
+from blocks.recording.text import as_text
+from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
+from otfs_dsp.errors import check_integer, check_names
+
+FORMAT_VERSION = 1
+TABLES = ("link", "simulation", "multipath", "pass", "impairments")
+_MOST_CHARACTERS = 4 << 20
+
+Options = TypeVar("Options", Multipath, SatellitePass, Impairments)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Everything in a link file. The defaults are the paper's scenario; a receiver needs only `link`."""
+
+    link: Link = field(default_factory=Link)
+    propagation: Multipath | SatellitePass = field(default_factory=Multipath)
+    impairments: Impairments = field(default_factory=Impairments)
+    active: int | None = None
+    snr_db: float = 10.0
+
+    def __post_init__(self) -> None:
+        self.emulator()  # the blocks check `active` and `snr_db`
+
+    def emulator(
+        self, frames: int = 1, *, seed: int = 0, message: str | bytes | None = None
+    ) -> tuple[DeviceTransmitter, LeoChannel]:
+        """The two blocks that make this scenario's synthetic IQ."""
+        transmitter = DeviceTransmitter(self.link, frames, active=self.active, message=message, seed=seed)
+        world: dict[str, Any] = {"propagation": self.propagation, "impairments": self.impairments}
+        return transmitter, LeoChannel(self.link, self.snr_db, **world, seed=seed)
+
+
+def load_scenario(path: str | os.PathLike[str]) -> Scenario:
+    """Read a link file. docs/formats.md lists its tables."""
+    document = read_toml(path)
+    try:
+        check_tables(document, TABLES)
+        return parse_scenario(document, Path(path).parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:
+    """The scenario in the TABLES of a document. A file of pilots is looked for in `folder`."""
+    link, simulation = table(document, "link"), table(document, "simulation")
+    pilots = link.pop("pilots", None)
+    if not isinstance(pilots, str | None):
+        raise InputError("pilots must be the name of a .npy file")
+    check_names("[simulation] key", simulation, ("active", "snr_db"))
+    if "pass" in document and "multipath" in document:
+        raise InputError("give either [pass] or [multipath], not both")
+    return Scenario(
+        Link.from_dict(link, None if pilots is None else load_array(folder / pilots.replace("\\", "/"))),
+        _options(SatellitePass, document, "pass") if "pass" in document else _options(Multipath, document, "multipath"),
+        _options(Impairments, document, "impairments"),
+        **simulation,
+    )
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A TOML file, in whatever encoding and line endings an editor gave it, of a version that this release reads."""
+    try:
+        with as_text(Path(path).open("rb")) as file:
+            text = file.read(_MOST_CHARACTERS + 1)
+        if len(text) > _MOST_CHARACTERS:
+            raise InputError(f"it is over the limit of {_MOST_CHARACTERS >> 20} MiB")
+        document = tomllib.loads(text.lstrip("\ufeff").rstrip("\x1a\0"))
+        if check_integer("version", document.pop("version", 1), 1) > FORMAT_VERSION:
+            raise InputError("its version needs a newer leo-otfs")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    return document
+
+
+def check_tables(document: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    """Refuse an unknown top-level name, noticing a link key that lacks its heading."""
+    for name in document:
+        if name not in known and name in Link().to_dict():
+            raise InputError(f"{name} belongs under the heading [link]")
+    check_names("table", document, known)
+
+
+def table(document: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """A copy of one table; empty if it is absent."""
+    if not isinstance(value := document.get(name, {}), dict):
+        raise InputError(f"{name} must be a table, written [{name}]")
+    return dict(value)
+
+
+def load_array(path: str | os.PathLike[str]) -> np.ndarray:
+    """A .npy file of numbers. It is mapped rather than read, so its shape can be checked whatever its size."""
+    try:
+        return np.lib.format.open_memmap(path, mode="r")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except (ValueError, EOFError, SyntaxError):
+        raise InputError(f"{path} is not a .npy file of numbers") from None
+
+
+def _options(kind: type[Options], document: Mapping[str, Any], name: str) -> Options:
+    values = table(document, name)
+    check_names(f"[{name}] key", values, [item.name for item in fields(kind)])
+    return kind(**values)
