@@ -6,6 +6,7 @@ from otfs_dsp.jit import kernel
 
 TAIL = 6
 _TAPS = np.array([[1, 1, 1, 1, 0, 0, 1], [1, 0, 1, 1, 0, 1, 1]], np.uint8)  # the newest bit first
+_NEVER = np.float32(-1e30)
 _HALF = 32  # of the states; a state is the last six bits, with the newest lowest
 
 # The sign of each output on the branch that takes state j < 32 to state 2 j. Both generators tap the newest and the
@@ -19,54 +20,71 @@ def encode(bits: np.ndarray) -> np.ndarray:
     return ((np.stack([np.convolve(bits, taps) for taps in _TAPS], axis=1) + np.array([0, 1], np.uint8)) % 2).ravel()
 
 
-def decode(llrs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Max-log BCJR on ln P(0) / P(1) of each coded bit.
+class Trellis:
+    """Decodes ln P(0) / P(1) of each coded bit, by Viterbi's algorithm and on request by max-log BCJR."""
 
-    Returns the bits, which are those that Viterbi's algorithm gives, and the coded bits' ratios given the code.
-    """
-    bits, beliefs = _forward_backward(np.ascontiguousarray(llrs, np.float32), _SIGNS)
-    return bits[:-TAIL], beliefs
+    def __init__(self, llrs: np.ndarray) -> None:
+        self._halves = np.multiply(llrs, 0.5, dtype=np.float32)
+        self._forward = _forward(self._halves, _SIGNS)
+
+    def bits(self) -> np.ndarray:
+        """The likeliest input, without its tail."""
+        return _trace_back(self._forward, self._halves, _SIGNS)[:-TAIL]
+
+    def beliefs(self) -> np.ndarray:
+        """The ratio of each coded bit, given the code and all the others."""
+        return _backward(self._forward, self._halves, _SIGNS)
 
 
 @kernel
-def _forward_backward(llrs: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    steps, never, half = len(llrs) // 2, np.float32(-1e30), np.float32(0.5)
-    first, second = signs[0], signs[1]
-    forward = np.empty((steps + 1, 2 * _HALF), np.float32)
-    forward[0].fill(never)
+def _forward(halves: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """The metric of the best path into each state: [step, state]."""
+    forward = np.empty((len(halves) // 2 + 1, 2 * _HALF), np.float32)
+    forward[0].fill(_NEVER)
     forward[0, 0] = 0
-    for t in range(steps):
-        old, new, x, y = forward[t], forward[t + 1], half * llrs[2 * t], half * llrs[2 * t + 1]
-        base = old[0]
-        for j in range(len(first)):
-            metric, low, high = first[j] * x + second[j] * y, old[j] - base, old[j + _HALF] - base
-            new[2 * j], new[2 * j + 1] = max(low + metric, high - metric), max(low - metric, high + metric)
-    bits, beliefs = np.empty(steps, np.uint8), np.empty(2 * steps, np.float32)
-    later, now = np.full(2 * _HALF, never), np.empty(2 * _HALF, np.float32)
-    later[0] = 0
-    best = np.empty((6, _HALF), np.float32)  # the best path with: each value of the bit, and of each coded bit
-    for t in range(steps - 1, -1, -1):
-        old, x, y, base = forward[t], half * llrs[2 * t], half * llrs[2 * t + 1], later[0]
-        for j in range(len(first)):
-            metric, zero, one = first[j] * x + second[j] * y, later[2 * j] - base, later[2 * j + 1] - base
-            now[j], now[j + _HALF] = max(zero + metric, one - metric), max(zero - metric, one + metric)
-            low, high = old[j], old[j + _HALF]
-            same, flipped = max(low + zero, high + one) + metric, max(low + one, high + zero) - metric
-            best[0, j], best[1, j] = zero + max(low + metric, high - metric), one + max(low - metric, high + metric)
-            best[2, j], best[3, j] = (same, flipped) if first[j] > 0 else (flipped, same)
-            best[4, j], best[5, j] = (same, flipped) if second[j] > 0 else (flipped, same)
-        bits[t] = _largest(best[1]) > _largest(best[0])
-        beliefs[2 * t], beliefs[2 * t + 1] = (
-            _largest(best[2]) - _largest(best[3]),
-            _largest(best[4]) - _largest(best[5]),
-        )
-        later, now = now, later
-    return bits, beliefs
+    even, odd = np.empty(_HALF, np.float32), np.empty(_HALF, np.float32)
+    for t in range(len(forward) - 1):
+        x, y, base = halves[2 * t], halves[2 * t + 1], forward[t, 0]
+        for j in range(_HALF):
+            metric, low, high = signs[0, j] * x + signs[1, j] * y, forward[t, j] - base, forward[t, j + _HALF] - base
+            even[j], odd[j] = _larger(low + metric, high - metric), _larger(low - metric, high + metric)
+        for j in range(_HALF):
+            forward[t + 1, 2 * j], forward[t + 1, 2 * j + 1] = even[j], odd[j]
+    return forward
 
 
 @kernel
-def _largest(values: np.ndarray) -> float:
-    top = values[0]
-    for j in range(1, _HALF):
-        top = max(top, values[j])
-    return top
+def _trace_back(forward: np.ndarray, halves: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    bits, state = np.empty(len(forward) - 1, np.uint8), 0
+    for t in range(len(bits) - 1, -1, -1):
+        j, bits[t] = state >> 1, state & 1
+        metric = (signs[0, j] * halves[2 * t] + signs[1, j] * halves[2 * t + 1]) * (1 - 2 * (state & 1))
+        state = j if forward[t, j] + metric >= forward[t, j + _HALF] - metric else j + _HALF
+    return bits
+
+
+@kernel
+def _backward(forward: np.ndarray, halves: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    beliefs = np.empty_like(halves)
+    later, now = np.full(2 * _HALF, _NEVER), np.empty(2 * _HALF, np.float32)
+    later[0] = 0
+    best = np.empty(4, np.float32)  # the best path through each pair of coded bits: 00, 01, 10, 11
+    for t in range(len(forward) - 2, -1, -1):
+        x, y, base = halves[2 * t], halves[2 * t + 1], later[0]
+        best.fill(_NEVER)
+        for j in range(_HALF):
+            metric, zero, one = signs[0, j] * x + signs[1, j] * y, later[2 * j] - base, later[2 * j + 1] - base
+            now[j], now[j + _HALF] = _larger(zero + metric, one - metric), _larger(zero - metric, one + metric)
+            low, high, pair = forward[t, j], forward[t, j + _HALF], 2 * (signs[0, j] < 0) + (signs[1, j] < 0)
+            best[pair] = _larger(best[pair], _larger(low + zero, high + one) + metric)
+            best[3 - pair] = _larger(best[3 - pair], _larger(low + one, high + zero) - metric)
+        beliefs[2 * t] = _larger(best[0], best[1]) - _larger(best[2], best[3])
+        beliefs[2 * t + 1] = _larger(best[0], best[2]) - _larger(best[1], best[3])
+        later, now = now, later
+    return beliefs
+
+
+@kernel
+def _larger(one: float, other: float) -> float:
+    """max, without the care for NaN that keeps it from vectorising."""
+    return one if one > other else other

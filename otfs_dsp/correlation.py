@@ -7,7 +7,7 @@ import numpy as np
 from otfs_dsp.dft import constant, inverse_dft_stages
 from otfs_dsp.jit import kernel, spread
 from otfs_dsp.link import Link
-from otfs_dsp.simd import LANES, aligned, matmul, mix, zeros
+from otfs_dsp.simd import LANES, aligned, matmul, mix, scale_rows, zeros
 
 _PRECISION = 1e-6  # eigenvalues below this share of the largest are single-precision rounding
 
@@ -75,34 +75,31 @@ def _correlate(
     _, symbols, frequencies, _ = tiles.shape
     dopplers, taps = len(tones), energy.shape[1]
     outer, inner, _ = second_stage.shape
-    matched = np.empty((frequencies, dopplers, symbols), np.complex64)
+    matched = aligned(symbols * LANES).reshape(symbols, LANES)
     by_frequency = aligned(frequencies * dopplers * LANES).reshape(frequencies, dopplers, LANES)
     halfway = aligned(by_frequency.size).reshape(outer, inner, dopplers * LANES)
     by_delay = aligned(inner * dopplers * LANES).reshape(inner, dopplers * LANES)
-    parts = by_delay.view(np.float32)
-    sums = np.empty((taps, dopplers * 2 * LANES), np.float32)
-    pilot = np.empty(symbols, np.complex64)
+    sums = aligned(halfway.size).view(np.float32).reshape(outer, -1)
+    parts = by_delay.reshape(-1).view(np.float32)
+    pilot = np.empty((frequencies, symbols), np.complex64)
     for device in range(first, last):
-        for f in range(frequencies):
-            for n in range(symbols):
-                pilot[n] = spectra[device, n, f].conjugate()
-            for q in range(dopplers):
-                for n in range(symbols):
-                    matched[f, q, n] = tones[q, n] * pilot[n]
-        sums.fill(0)
-        for tile in tiles:
+        for n in range(symbols):
             for f in range(frequencies):
-                mix(by_frequency[f], matched[f], tile[:, f])
+                pilot[f, n] = spectra[device, n, f].conjugate()
+        sums.fill(0)
+        for tile in range(len(tiles)):
+            for f in range(frequencies):
+                scale_rows(matched, pilot[f], tiles[tile, :, f])
+                mix(by_frequency[f], tones, matched)
             mix(halfway.reshape(outer, -1), first_stage, by_frequency.reshape(outer, -1))
             for d1 in range(outer):
                 mix(by_delay, second_stage[d1], halfway[d1])
-                for d2, tap in enumerate(range(d1, taps, outer)):
-                    source, target = parts[d2], sums[tap]
-                    for i in range(len(target)):
-                        target[i] += source[i] * source[i]
+                for i in range(len(parts)):
+                    sums[d1, i] += parts[i] * parts[i]
+        by_lane = sums.reshape(outer, inner, dopplers, 2 * LANES)
         for tap in range(taps):
             for q in range(dopplers):
                 total = np.float32(0)
                 for i in range(2 * LANES):
-                    total += sums[tap, np.uintp(q * 2 * LANES + i)]
+                    total += by_lane[np.uintp(tap % outer), np.uintp(tap // outer), q, i]
                 energy[device, tap, q] = total

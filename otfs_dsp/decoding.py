@@ -13,7 +13,7 @@ from otfs_dsp.devices import Device
 from otfs_dsp.dft import dft_matrix
 from otfs_dsp.equaliser import Equaliser
 from otfs_dsp.link import Link
-from otfs_dsp.packet import decode_packet, encode_packet, payload_limit
+from otfs_dsp.packet import decode_packet, payload_limit
 
 _MOST_ROUNDS = 8
 _CLEAN = 0.1  # cells this free of noise that fail the CRC hold no packet
@@ -47,7 +47,7 @@ def decode_frame(link: Link, grid: np.ndarray, devices: Sequence[Device]) -> dic
             payload, belief = decode_packet(link, device, cells * np.float32(_CAUTION * np.sqrt(8) / noises[i]))
             results[device] = Decoded(payload, cells)
             if payload is not None:
-                belief, variances[i] = encode_packet(link, device, payload), 0
+                variances[i] = 0
             elif noises[i] < _CLEAN:
                 belief, variances[i] = cells, 0
             else:

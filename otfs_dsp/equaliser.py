@@ -22,7 +22,7 @@ from otfs_dsp.simd import Single, matmul, mix, scaled
 
 _SINC_REACH = 32  # taps on each side of a delay between taps
 _MOST_STEPS = 40
-_TOLERANCE = 1e-3  # the error left in the solution, over the variance that the noise gives it
+_TOLERANCE = 1e-3  # of the variance of noise, or of 0.2 where that is more: QPSK needs no better
 
 
 class _Paths(NamedTuple):
@@ -61,7 +61,7 @@ class Equaliser:
         self._noise = max(self._noise, 1e-5 * float(self._powers.max()))
 
     def estimate(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each device's data as the others' `means` and `variances` [device] let it be seen, and its noise variance.
+        """Each device's data as seen given everyone's `means` and `variances` [device], and its noise variance.
 
         With C = A V A^H + noise and q = A^H C^-1 (y - A means), the estimate is means + q / xi, in noise of variance
         1 / xi - V, where xi = diag(A^H C^-1 A) is measured as the mean of |q|^2. It owes nothing to its own mean.
@@ -118,7 +118,7 @@ def _signatures(
 
 @kernel
 def _propagate(beams: np.ndarray, cells: np.ndarray, first: int, paths: _Paths, scales: np.ndarray) -> None:
-    """beams [beam, n, l] += what the paths make of `cells` [device, n, i] times `scales`; cell i is at l = first + i."""
+    """beams [beam, n, l] += what the paths make of `cells` [device, n, i] times `scales`, where l = first + i."""
     for p, device in enumerate(paths.devices):
         if not scales[device]:
             continue
@@ -189,7 +189,7 @@ def _solve(matched: np.ndarray, system: tuple, variances: np.ndarray, powers: np
         for u in range(count):
             left = _dot(r[u], r[u]) if variances[u] else 0.0
             norm += variances[u] * left / (powers[u] * variances[u] + noise)
-            worst = max(worst, left / (powers[u] * noise * r.shape[1]))
+            worst = max(worst, left / (powers[u] * (noise + 0.2 * powers[u]) * r.shape[1]))
         if (step and worst < _TOLERANCE) or not norm:
             break
         keep, old = np.float32(norm / old), norm

@@ -41,16 +41,19 @@ def encode_packet(link: Link, device: int, payload: bytes) -> np.ndarray:
 def decode_packet(link: Link, device: int, llrs: np.ndarray) -> tuple[bytes | None, np.ndarray]:
     """Decode data cells whose real and imaginary parts are log-likelihood ratios, ln P(+) / P(-).
 
-    Returns the payload, or None if it fails its check; and the mean of each cell given the code and all of `llrs`.
+    Returns the payload, or None if it fails its check; and the mean of each cell given the code. For a good packet
+    that is the cell itself.
     """
     coded = np.empty(2 * llrs.size, np.float32)
     coded[_interleaver(link, device)] = np.ascontiguousarray(llrs, np.complex64).view(np.float32).ravel()
-    bits, beliefs = convolutional.decode(coded)
+    trellis = convolutional.Trellis(coded)
+    bits = trellis.bits()
     block = np.packbits(bits ^ _scrambler(link, device)).tobytes()
     end = _LENGTH_BYTES + int.from_bytes(block[:_LENGTH_BYTES])
     fits = end - _LENGTH_BYTES <= payload_limit(link)
-    intact = fits and zlib.crc32(block[:end]).to_bytes(_CRC_BYTES) == block[end : end + _CRC_BYTES]
-    return block[_LENGTH_BYTES:end] if intact else None, _cells(link, device, np.tanh(beliefs / 2))
+    if fits and zlib.crc32(block[:end]).to_bytes(_CRC_BYTES) == block[end : end + _CRC_BYTES]:
+        return block[_LENGTH_BYTES:end], encode_packet(link, device, block[_LENGTH_BYTES:end])
+    return None, _cells(link, device, np.tanh(trellis.beliefs() / 2))
 
 
 def _block_bits(link: Link) -> int:

@@ -141,11 +141,11 @@ def mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
 
 
 @kernel
-def copy_rows(out: np.ndarray, rows: np.ndarray) -> None:
-    """out = the first rows of `rows`, a vector at a time."""
-    for i in range(out.shape[0]):
-        for column in range(0, out.shape[1], LANES):
-            _store(out, i, column, _load(rows, i, column))
+def scale_rows(out: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
+    """out[i] = factors[i] rows[i]."""
+    for column in range(0, out.shape[1], LANES):
+        for i in range(out.shape[0]):
+            _store(out, i, column, _multiply_add(_zeros(), factors[i], _load(rows, i, column)))
 
 
 @kernel
@@ -166,7 +166,7 @@ def matmul(matrices: np.ndarray, rows: np.ndarray, out: np.ndarray | None = None
     out = empty(shape) if out is None else out
     if out.shape != shape or matrices.shape[2] != rows.shape[1]:
         raise ValueError(f"cannot multiply {matrices.shape} by {rows.shape} into {out.shape}")
-    spread(_mix_each, len(rows), out, read_only(matrices), read_only(rows), cost=out.size * rows.shape[1])
+    spread(_mix_each, len(rows), out, _read_only(matrices), _read_only(rows), cost=out.size * rows.shape[1])
     return out
 
 
@@ -185,7 +185,7 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray
     return array
 
 
-def read_only(array: np.ndarray) -> np.ndarray:
+def _read_only(array: np.ndarray) -> np.ndarray:
     """Numba compiles anew for read-only arguments, so hand it only those."""
     view = array.view()
     view.flags.writeable = False

@@ -86,6 +86,7 @@ class Runner:
 
     def run(self, context: zmq.Context) -> None:
         """Run to the end of the stream, a failure or a request to stop. Never raises."""
+        self._forked = os.getpid() != self._caller
         self._outputs = [open_socket(context, zmq.PUSH) for _ in self.consumers]
         self._input = open_socket(context, zmq.PULL)
         self._guarded(self._pump)
@@ -161,6 +162,6 @@ class Runner:
                 self._check()
 
     def _check(self) -> None:
-        orphaned = self._caller not in (os.getpid(), os.getppid())
+        orphaned = self._forked and os.getppid() != self._caller
         if self.stop.value or orphaned:
             raise _Stopped

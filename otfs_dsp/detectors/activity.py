@@ -8,6 +8,8 @@ bins. So the threshold follows from the false-alarm rate alone, and needs no mod
 *Evidence* is t over its threshold: above 1 means present.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import betainccinv
 
@@ -63,4 +65,9 @@ class ActivityTest:
         return self._rank > LANES and count_signals(self._powers, self._link.pilot_cells) > 0
 
     def _threshold(self, rank: int) -> np.float32:
-        return np.float32(betainccinv(rank, max(self._link.pilot_cells - rank, 1), self._cell_false_alarm))
+        return _threshold(rank, self._link.pilot_cells, self._cell_false_alarm)
+
+
+@lru_cache(maxsize=64)
+def _threshold(rank: int, cells: int, probability: float) -> np.float32:
+    return np.float32(betainccinv(rank, max(cells - rank, 1), probability))

@@ -274,6 +274,8 @@ def _hold(move: np.ndarray, covariance: np.ndarray, index: int, value: float) ->
         for j in range(len(move)):
             covariance[i, j] -= column[i] * column[j] / column[index]
     move[index] = value
+    for i in range(len(move)):  # exactly, so that rounding never moves a delay off its tap
+        covariance[i, index] = covariance[index, i] = 0
 
 
 @kernel
