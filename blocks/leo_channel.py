@@ -26,6 +26,7 @@ class LeoChannel(Block):
 
     Attributes:
         antenna_gains: each antenna's complex gain [ny, nz], which is the calibration that would undo it.
+        antenna_dc: each antenna's DC [ny, nz].
     """
 
     def __init__(
@@ -44,8 +45,8 @@ class LeoChannel(Block):
         self.propagation = propagation or Multipath()
         self.seed = check_integer("seed", seed)
         self.impairments = impairments or Impairments()
-        gains, self._dc = self.impairments.draw(link, np.random.default_rng([self.seed, _HARDWARE_STREAM]))
-        self.antenna_gains = gains.reshape(link.array)
+        gains, offsets = self.impairments.draw(link, np.random.default_rng([self.seed, _HARDWARE_STREAM]))
+        self.antenna_gains, self.antenna_dc = gains.reshape(link.array), offsets.reshape(link.array)
         self.start()
 
     def start(self) -> None:
@@ -63,7 +64,7 @@ class LeoChannel(Block):
         if self.noise_variance:
             samples += complex_noise(rng, samples.shape, self.noise_variance)
         if self.impairments != Impairments():
-            samples = self.impairments.quantise(samples * self.antenna_gains.ravel() + self._dc)
+            samples = self.impairments.quantise(samples * self.antenna_gains.ravel() + self.antenna_dc.ravel())
         yield frame.replace(domain=Domain.ANTENNA_IQ, samples=samples, truth=truth)
 
     def _arrivals(self, frame: Frame, rng: np.random.Generator) -> Iterator[Device]:

@@ -8,8 +8,10 @@ from typer import Argument, Option
 from flowgraphs.cli.receiver import SchedulerOption
 from flowgraphs.cli.terminal import progress, say
 from flowgraphs.experiments import load_study, run_study
-from flowgraphs.experiments.study import PAPER_STUDIES, Study
+from flowgraphs.experiments.study import PACKET_STUDIES, PAPER_STUDIES, Study
 from otfs_dsp.errors import InputError, check_names
+
+_SHIPPED = PAPER_STUDIES | PACKET_STUDIES
 
 OutOption = Annotated[Path, Option(metavar="DIR", help="Where results go. A run that was interrupted resumes there.")]
 QuickOption = Annotated[bool, Option("--quick", help="A few trials of the fast curves, for a first look.")]
@@ -31,7 +33,8 @@ def sweep(
 
 def reproduce(
     names: Annotated[
-        list[str] | None, Argument(metavar="[NAME]...", help=f"Some of {', '.join(PAPER_STUDIES)}.  [default: all]")
+        list[str] | None,
+        Argument(metavar="[NAME]...", help=f"Some of {', '.join(_SHIPPED)}.  [default: the first five]"),
     ] = None,
     out: OutOption = Path("results"),
     quick: QuickOption = False,
@@ -40,9 +43,9 @@ def reproduce(
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
 ) -> None:
-    """Run the paper's five experiments."""
-    check_names("experiment", names or (), PAPER_STUDIES)
-    studies = [_sized(load_study(PAPER_STUDIES[name]), quick, trials, paper_trials) for name in names or PAPER_STUDIES]
+    """Run the paper's five experiments, or the studies of packet loss."""
+    check_names("experiment", names or (), _SHIPPED)
+    studies = [_sized(load_study(_SHIPPED[name]), quick, trials, paper_trials) for name in names or PAPER_STUDIES]
     _run(studies, out, workers, scheduler)
 
 

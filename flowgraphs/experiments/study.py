@@ -13,6 +13,7 @@ from otfs_dsp.errors import check_flag, check_integer, check_names
 
 STUDIES = Path(__file__).with_name("studies")
 PAPER_STUDIES = {name: STUDIES / f"{name}.toml" for name in ("kernels", "snr", "antennas", "overhead", "detection")}
+PACKET_STUDIES = {name: STUDIES / f"{name}.toml" for name in ("packets-snr", "packets-load")}
 METRICS = ("nmse", "error_probability", "packet_loss")
 BOUNDS = ("support-bound", "parametric-bound")
 TRUE_CHANNEL = "true-channel"

@@ -30,7 +30,7 @@ class SblDetector(RowDetector):
             gamma = 1e-2 and theta = 1e3, and the second moment is |mu|^2 + |Sigma|^2.
     """
 
-    shape: float = 1.15
+    shape: float = 1.0
     rate: float = 1e-10
     printed: bool = False
 

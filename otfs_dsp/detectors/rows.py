@@ -15,7 +15,6 @@ from otfs_dsp.link import Link, physical_memory
 from otfs_dsp.sensing import PhaseRamps, SensingOperator, to_spectrum
 
 _ROUGH_ITERATIONS = 4  # between admissions: enough to uncover weaker paths
-_NOISE_SHARE = 0.3  # of the residual, as a first guess; guessing low overfits, and hides the rows still to be found
 _BYTES_PER_COEFFICIENT = 400  # the hungriest solver, TDSBL-CF with its probes
 
 
@@ -24,9 +23,11 @@ class Solver(Protocol):
 
     Attributes:
         mean: the posterior mean [row, k, a].
+        noise: the noise variance [a].
     """
 
     mean: np.ndarray
+    noise: np.ndarray
 
     def step(self) -> float:
         """Do one iteration, and return |change of the mean|^2 / |mean|^2."""
@@ -57,17 +58,21 @@ class RowDetector(GreedyDetector):
         iterations: the most iterations of the final fit.
         tolerance: it stops once |change of the mean|^2 / |mean|^2 is below this.
         screen: fit only the rows that pass the activity test. False fits all U Mt, as the paper does, far more slowly.
+        noise_start: the least share of the unexplained power that is first taken for noise. With screening, a low
+            guess overfits, and hides the rows still to be found.
     """
 
     iterations: int = 60
     tolerance: float = 1e-5
     screen: bool = True
+    noise_start: float = 0.3
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_integer("iterations", self.iterations, 1)
         check_number("tolerance", self.tolerance, 0)
         check_flag("screen", self.screen)
+        check_number("noise_start", self.noise_start, 1e-9, 1)
 
     @abstractmethod
     def solver(self, operator: SensingOperator, observed: np.ndarray, start: Start) -> Solver:
@@ -78,6 +83,8 @@ class RowDetector(GreedyDetector):
 
 
 class _RowModel:
+    _solver: Solver
+
     def __init__(
         self, options: RowDetector, link: Link, observed: np.ndarray, scale: float, ramps: PhaseRamps | None
     ) -> None:
@@ -142,7 +149,9 @@ class _RowModel:
         left = (np.abs(self._residual) ** 2).sum(axis=(0, 1)) + np.float32(1e-20)
         claimed = np.einsum("r,rka->a", operator.energies, np.abs(matched) ** 2) + np.float32(1e-20)
         power = np.abs(mean + matched * np.sqrt(np.minimum(left / claimed, 1))) ** 2
-        noise = np.maximum(left - claimed, _NOISE_SHARE * left) / self._link.pilot_cells
+        # With more rows than measurements the residual shrinks below the noise, so the learnt level counts too.
+        unexplained = np.maximum(left, self._solver.noise * self._link.pilot_cells) if old.any() else left
+        noise = np.maximum(left - claimed, self._options.noise_start * unexplained) / self._link.pilot_cells
         return Start(mean, power + np.float32(1e-20), noise, self._scale)
 
     def _iterate(self, most: int) -> None:

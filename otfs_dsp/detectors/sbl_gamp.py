@@ -18,6 +18,8 @@ _KERNELS = {"2d": (0.125, 0.125), "1d": (0.5, 0.0)}
 class SblGamp(SblDetector, GampDetector):
     """SBL-GAMP: each coefficient learns its own variance."""
 
+    shape: float = 1.6
+
     @property
     def coupling(self) -> tuple[float, float]:
         """The weights of a coefficient's neighbours."""
@@ -36,6 +38,7 @@ class ConvSblGamp(SblGamp):
         kernel: "2d" couples along Doppler and angle, "1d" along angle alone.
     """
 
+    shape: float = 1.15
     kernel: str = "2d"
 
     def __post_init__(self) -> None:

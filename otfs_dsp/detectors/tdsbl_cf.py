@@ -11,6 +11,8 @@ from otfs_dsp.errors import check_integer, check_number
 from otfs_dsp.metrics import energy
 from otfs_dsp.sensing import SensingOperator
 
+_CONDITION = 1e-5  # the least noise, over an angle bin's power, at which single-precision solves stay sound
+
 
 @dataclass(frozen=True, kw_only=True)
 class TdsblCf(SblDetector):
@@ -46,15 +48,16 @@ class _Em:
         self._threshold = -np.log(options.support_false_alarm)
         self._prior = CoupledPrior(options, start, (options.coupling, options.coupling))
         self._inference = CovarianceFree(operator, observed, start.mean, options.probes)
-        self._noise = start.noise
+        self._least_noise = _CONDITION * (np.abs(observed) ** 2).mean(axis=(0, 1)) + 1e-13
+        self.noise = np.maximum(start.noise, self._least_noise)
         self.mean = start.mean
 
     def step(self) -> float:
-        posterior = self._inference.infer(self._prior.variance, self._noise)
+        posterior = self._inference.infer(self._prior.variance, self.noise)
         misfit = (np.abs(self._observed - self._operator.forward(posterior.mean)) ** 2).sum(axis=(0, 1))
         cells = self._operator.link.pilot_cells
         fitted = np.clip((1 - posterior.variance / self._prior.variance).sum(axis=(0, 1)), 0, cells)
-        self._noise = np.maximum((misfit + self._noise * fitted) / cells, 1e-13)
+        self.noise = np.maximum((misfit + self.noise * fitted) / cells, self._least_noise)
         self._prior.support[:] = posterior.statistic >= self._threshold
         self._prior.learn(posterior.mean, posterior.variance)
         change = energy(posterior.mean - self.mean) / (energy(posterior.mean) + 1e-30)
