@@ -44,10 +44,11 @@ class ActivityTest:
         ratio = (np.abs(whitened) ** 2).sum(axis=1).reshape(signatures.shape[:-1])
         return ratio / (1 + ratio) / self._threshold(self._rank)
 
-    def scan(self, *, quick: bool = False, offset: float = 0.0) -> np.ndarray:
-        """The evidence for every pilot in the residual, at delays of tap + `offset`: [device, tap <= Mg, Doppler].
+    def scan(self, *, quick: bool = False, offset: float = 0.0, every_tap: bool = False) -> np.ndarray:
+        """The evidence for every pilot in the residual, at delays of tap + `offset`: [device, tap, Doppler].
 
-        A quick scan looks only at the LANES strongest dimensions, which is where any strong device is.
+        A quick scan looks only at the LANES strongest dimensions, which is where any strong device is. Taps
+        run to Mg, or with `every_tap` to Mt - 1, which is where the sidelobes of an early path between taps wrap to.
         """
         link = self._link
         rank = min(self._rank, LANES) if quick else self._rank
@@ -56,7 +57,8 @@ class ActivityTest:
             cells = cells * np.exp(2j * np.pi * offset * np.fft.fftfreq(link.pilot_bins)).astype(np.complex64)[:, None]
         tiles = project(cells.reshape(link.pilot_cells, -1), self._whitener[:, :rank])
         tiles = tiles.reshape(-1, link.doppler_bins, link.pilot_bins, LANES)
-        energy = correlate(tiles, pilot_spectra(link), doppler_tones(link), link.guard_bins + 1)
+        taps = link.pilot_bins if every_tap else link.guard_bins + 1
+        energy = correlate(tiles, pilot_spectra(link), doppler_tones(link), taps)
         return energy / (self._threshold(rank) * pilot_energies(link)[:, None, None])
 
     @property

@@ -90,21 +90,24 @@ def fit_paths(pilot: Pilot, beam: np.ndarray, paths: np.ndarray, floor: float) -
     """
     most = min(_MOST_PATHS, max(len(beam) // 8, 1))
     threshold = np.log(pilot.inverse_dft.shape[1] * len(pilot.dopplers) / _PATH_FALSE_ALARM)
-    left = np.empty_like(beam)
-    for _ in range(most):
-        before = len(paths)
-        paths = _refine(pilot, beam, paths, floor)
-        waveform = synthesise(pilot, paths)
-        noise = _subtract(left, beam, waveform) / len(beam) + floor
-        if not before <= len(paths) < most:
+    left, trial_left = np.empty_like(beam), np.empty_like(beam)
+    paths = _refine(pilot, beam, paths, floor, False)
+    misfit = _subtract(left, beam, synthesise(pilot, paths))
+    barred = np.zeros(pilot.inverse_dft.shape[1], np.bool_)  # taps where a new path did no good
+    for _ in range(2 * most * (len(paths) > 0)):
+        noise, newcomer = misfit / len(beam) + floor, _strongest(pilot, left, barred)
+        if len(paths) >= most or (newcomer[REAL] ** 2 + newcomer[IMAGINARY] ** 2) * pilot.energy < threshold * noise:
             break
-        newcomer = _strongest(pilot, left)
-        if (newcomer[REAL] ** 2 + newcomer[IMAGINARY] ** 2) * pilot.energy < threshold * noise:
-            break
-        paths = _without(paths, -1, newcomer)
-    else:
-        waveform = synthesise(pilot, paths)
-    return paths, waveform
+        crowded = False
+        for path in paths:
+            crowded |= abs(path[DELAY] - newcomer[DELAY]) < 2
+        trial = _refine(pilot, beam, _without(paths, -1, newcomer), floor, crowded)
+        trial_misfit = _subtract(trial_left, beam, synthesise(pilot, trial))
+        if trial_misfit < misfit - SIGNIFICANT * noise:
+            paths, misfit, left, trial_left = trial, trial_misfit, trial_left, left
+        else:
+            barred[int(newcomer[DELAY])] = True
+    return paths, synthesise(pilot, paths)
 
 
 @kernel
@@ -153,8 +156,8 @@ def _tone(times: np.ndarray, frequency: float) -> np.ndarray:
 
 
 @kernel
-def _strongest(pilot: Pilot, signal: np.ndarray) -> np.ndarray:
-    """The path on the search grid that best matches `signal`."""
+def _strongest(pilot: Pilot, signal: np.ndarray, barred: np.ndarray) -> np.ndarray:
+    """The path on the search grid that best matches `signal`, on a tap that is not `barred`."""
     symbols, length = pilot.spectrum.shape
     spectrum = np.empty((symbols, length), np.complex64)
     mix(spectrum, signal.reshape(symbols, length), pilot.dft)
@@ -168,7 +171,7 @@ def _strongest(pilot: Pilot, signal: np.ndarray) -> np.ndarray:
     path, best = np.zeros(4), -1.0
     for q in range(grid.shape[0]):
         for tap in range(grid.shape[1]):
-            if squared(grid[q, tap]) > best:
+            if squared(grid[q, tap]) > best and not barred[tap]:
                 best = squared(grid[q, tap])
                 gain = grid[q, tap] * np.exp(-1j * pilot.dopplers[q] * pilot.symbol_times[0]) / pilot.energy
                 path[REAL], path[IMAGINARY], path[DOPPLER], path[DELAY] = gain.real, gain.imag, pilot.dopplers[q], tap
@@ -176,14 +179,17 @@ def _strongest(pilot: Pilot, signal: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _refine(pilot: Pilot, beam: np.ndarray, paths: np.ndarray, floor: float) -> np.ndarray:
-    """Gauss-Newton steps on all the paths together, until what is left to gain is lost in the noise."""
+def _refine(pilot: Pilot, beam: np.ndarray, paths: np.ndarray, floor: float, crowded: bool) -> np.ndarray:
+    """Gauss-Newton steps on all the paths together, until what is left to gain is lost in the noise.
+
+    A path that is `crowded` in beside another has the wrong gain at first, so the first step leaves the delays alone.
+    """
     last_tap = pilot.inverse_dft.shape[1] - 1
     steps = 0
     while len(paths) and steps < _MOST_STEPS:
         information, gradient, misfit = _normal_equations(pilot, beam, paths)
         noise = misfit / len(beam) + floor
-        move, weakest = _step(paths, information, gradient, noise, last_tap)
+        move, weakest = _step(paths, information, gradient, noise, last_tap, crowded and not steps)
         if weakest >= 0 and (steps or len(paths) == 1):
             paths = _without(paths, weakest, move[:0])
             continue
@@ -192,8 +198,8 @@ def _refine(pilot: Pilot, beam: np.ndarray, paths: np.ndarray, floor: float) -> 
             paths[i // 4, i % 4] += move[i]
             gain += move[i] * gradient[i]
         steps += 1
-        # The error after a step is of second order: under the noise once the step is small, or 20 dB below the misfit.
-        if abs(gain) < 10 * noise and weakest < 0:
+        # The error after a step is of second order, so a step this small leaves far less than the noise.
+        if abs(gain) < 10 * noise and weakest < 0 and not (crowded and steps == 1):
             break
     return paths
 
@@ -233,7 +239,7 @@ def _normal_equations(pilot: Pilot, beam: np.ndarray, paths: np.ndarray) -> tupl
 
 @kernel
 def _step(
-    paths: np.ndarray, information: np.ndarray, gradient: np.ndarray, noise: float, last_tap: int
+    paths: np.ndarray, information: np.ndarray, gradient: np.ndarray, noise: float, last_tap: int, frozen: bool
 ) -> tuple[np.ndarray, int]:
     """The Gauss-Newton move, kept short, within the guard, and on the taps unless the data say otherwise.
 
@@ -251,8 +257,8 @@ def _step(
         i = 4 * p + DELAY
         target = path[DELAY] + min(max(move[i], -_LONGEST_MOVE), _LONGEST_MOVE)
         if (path[DELAY] + move[i] - np.rint(target)) ** 2 < _OFF_THE_TAP**2 * covariance[i, i] * noise / 2:
-            target = np.rint(target) if abs(target - np.rint(target)) < _LONGEST_MOVE else target
-        _hold(move, covariance, i, min(max(target, -_MARGIN), last_tap + _MARGIN) - path[DELAY])
+            target = np.rint(target)
+        _hold(move, covariance, i, 0.0 if frozen else min(max(target, -_MARGIN), last_tap + _MARGIN) - path[DELAY])
     for i in range(DOPPLER, size, 4):
         _hold(move, covariance, i, min(max(move[i], -_LONGEST_MOVE), _LONGEST_MOVE))
     weakest, least = -1, SIGNIFICANT

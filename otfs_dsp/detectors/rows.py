@@ -102,7 +102,7 @@ class _RowModel:
     def grow(self, test: ActivityTest, quick: bool) -> bool:
         live = self._live.copy()
         if self._options.screen:
-            live[:, : self._link.guard_bins + 1] |= test.scan(quick=quick).max(axis=2) > 1
+            live |= test.scan(quick=quick, every_tap=True).max(axis=2) > 1
         else:
             live[:] = True
         if np.array_equal(live, self._live):

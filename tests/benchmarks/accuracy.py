@@ -92,9 +92,8 @@ def bound():
         case(f"{active} active", active=active)
     case("independent Dopplers", propagation=Multipath(independent_doppler=True))
     (frame,) = antenna_frames(LINK, 1, seed=SEED)
-    print(
-        f"exact Cramer-Rao bound of a frame: {decibels(cramer_rao_nmse(LINK, frame.truth, LINK.noise_variance(10))):.2f} dB"
-    )
+    exact = cramer_rao_nmse(LINK, frame.truth, LINK.noise_variance(10))
+    print(f"exact Cramer-Rao bound of one frame at 10 dB: {decibels(exact):.2f} dB")
     measure("2 of 10, 4 antennas, -20 dB", "pursuit", DETECTION_LINK, 1200, active=2, snr_db=-20)
     measure("100 of 1000, 0 dB", "pursuit", Link(devices=1000), active=100, snr_db=0)
 

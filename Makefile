@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test bench accuracy check-install
+
+demo: .venv/installed
+	$(BIN)/otfs replay recordings/paper
+	$(BIN)/otfs simulate
+
+test: .venv/installed-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2
+
+# A pinned OpenBLAS kernel would slow the baseline, and flatter every ratio.
+bench: .venv/installed
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m tests.benchmarks.speed
+	$(BIN)/python -m tests.benchmarks.scale
+
+accuracy: .venv/installed
+	$(BIN)/python -m tests.benchmarks.accuracy
+
+check-install: .venv/installed-for-tests
+	bash .ci/check-install
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/installed-for-tests: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[test,dask,oracle]'
+	touch $@ .venv/installed
