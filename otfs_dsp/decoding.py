@@ -15,10 +15,10 @@ from otfs_dsp.equaliser import Equaliser
 from otfs_dsp.link import Link
 from otfs_dsp.packet import decode_packet, payload_limit
 
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 12
 _CLEAN = 0.1  # cells this free of noise that fail the CRC hold no packet
 _PROGRESS = 0.02  # the least drop in some device's variance that is worth another round
-_CAUTION = 0.7  # max-log ratios are too sure of themselves
+_CAUTION = 0.45  # the ratios that go round the loop are too sure of themselves, and would lock in wrong bits
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.angle import steering, to_angle
-from otfs_dsp.channel import delay_taps
+from otfs_dsp.channel import complex_noise, delay_taps
 from otfs_dsp.devices import Device
 from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
@@ -63,16 +63,28 @@ class Equaliser:
     def estimate(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each device's data as seen given everyone's `means` and `variances` [device], and its noise variance.
 
-        With C = A V A^H + noise and q = A^H C^-1 (y - A means), the estimate is means + q / xi, in noise of variance
-        1 / xi - V, where xi = diag(A^H C^-1 A) is measured as the mean of |q|^2. It owes nothing to its own mean.
-        A device of variance 0 is only cancelled.
+        With C = A V A^H + noise, q = A^H C^-1 (y - A means) and xi = diag(A^H C^-1 A), the estimate is means + q / xi.
+        It owes nothing to its own mean. A device of variance 0 is only cancelled.
+
+        When the variances are right, xi is the mean of |q|^2. A decoder's own opinion of its variance is not to be
+        trusted that far, so after the first round xi is measured with a random probe.
         """
         link = self._link
         system = self._paths, self._gram, link.pilot_bins, link.delay_bins
-        matched = _matched(self._beamformed, np.ascontiguousarray(means, np.complex64), system)
-        scores = _solve(matched, system, variances.astype(np.float32), self._powers, np.float32(self._noise))
-        xi = np.maximum((np.abs(scores) ** 2).mean(axis=(1, 2)), 1e-12)
-        return means + scores / xi[:, None, None], np.maximum(1 / xi - variances, 0.05 / xi)
+
+        def scores(beamformed: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            matched = _matched(beamformed, np.ascontiguousarray(cells, np.complex64), system)
+            return _solve(matched, system, variances.astype(np.float32), self._powers, np.float32(self._noise))
+
+        q = scores(self._beamformed, means)
+        xi = power = (np.abs(q) ** 2).mean(axis=(1, 2))
+        if variances.min() < 1:
+            probe = complex_noise(np.random.default_rng(0), means.shape) * np.sqrt(variances)[:, None, None]
+            response = (probe.conj() * scores(np.zeros_like(self._beamformed), -probe)).real.sum(axis=(1, 2))
+            xi = response / ((np.abs(probe) ** 2).sum(axis=(1, 2)) + 1e-12)
+        xi = np.maximum(xi, 1e-6)
+        noises = np.maximum(power / xi**2, 1 / xi)
+        return means + q / xi[:, None, None], np.maximum(noises - variances, 0.05 * noises)
 
 
 def _tabulate(
