@@ -1,16 +1,28 @@
 import os
+import shutil
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
-from otfs_dsp import Link
-
-os.environ.setdefault("MPLBACKEND", "Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 settings.load_profile("seeded")
+threadpool_limits(1)
 
 
 @pytest.fixture
-def small_link():
-    """A link that takes milliseconds, with a non-square array."""
-    return Link(delay_bins=96, doppler_bins=9, cyclic_prefix=16, pilot_bins=30, guard_bins=12, devices=8, array=(2, 3))
+def require():
+    """Skips a test whose outside tool is missing; where the tools are promised, fails it."""
+
+    def check(present, reason):
+        if not present:
+            (pytest.fail if os.environ.get("OTFS_REQUIRE_TOOLS") else pytest.skip)(reason)
+
+    return check
+
+
+@pytest.fixture
+def chromium(require):
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    require(path, "Chromium is not installed")
+    return path

@@ -1,0 +1,132 @@
+"""From a captured stream to frames."""
+
+import numpy as np
+import pytest
+from scipy.signal import resample
+
+from blocks import AngleTransform, Detector, Domain, Frame, Framer, FrameSynchroniser, Resampler, SfftReceiver
+from otfs_dsp import InputError, Link, Multipath
+from otfs_dsp.channel import complex_noise
+from tests.support import SMALL, antenna_frames, chunks, same_frames, through
+
+T = SMALL.frame_samples
+
+
+def noise(count, link=SMALL, snr_db=10):
+    return complex_noise(np.random.default_rng(count), (count, link.antennas), link.noise_variance(snr_db))
+
+
+def earliest(frame):
+    return min(path.delay_s for device in frame.truth for path in device.paths) * frame.link.sample_rate
+
+
+def starts(samples, link=SMALL, size=777):
+    return [frame.sample_start for frame in FrameSynchroniser(link).process(chunks(link, samples, size))]
+
+
+def joined(frames):
+    return np.vstack([frame.samples for frame in frames])
+
+
+@pytest.mark.parametrize(("link", "snr_db"), [(SMALL, 0), (Link(), -10)])
+def test_frames_among_noise_start_at_their_earliest_path(link, snr_db):
+    pieces, expected = [], []
+    for gap, frame in zip([1234, 0, 0, 7, 181, 6000], antenna_frames(link, 6, snr_db=snr_db), strict=True):
+        pieces.append(noise(gap, link, snr_db))
+        expected.append(sum(map(len, pieces)) + round(earliest(frame)))
+        pieces.append(frame.samples)
+    assert starts(np.vstack([*pieces, noise(3000, link, snr_db)]), link) == expected
+
+
+def test_no_offset_locks_on_a_ghost():
+    (frame,) = antenna_frames(frames=1, active=1, snr_db=30)
+    for gap in range(0, 240, 5):
+        assert starts(np.vstack([noise(gap, snr_db=30), frame.samples])) == [gap + round(earliest(frame))]
+
+
+def test_chunk_sizes_make_no_difference():
+    samples = np.vstack([noise(321), joined(antenna_frames()), noise(99)])
+    whole, *others = (list(FrameSynchroniser(SMALL).process(chunks(SMALL, samples, n))) for n in (10**6, 1, 100, T))
+    assert len(whole) == 3 and all(same_frames(whole, other) for other in others)
+
+
+def test_cut_first_and_last_frames_are_left_out():
+    frames = list(antenna_frames(frames=4))
+    for cut in (30, 100, 500, 950):
+        assert starts(joined(frames)[cut:-cut]) == [n * T - cut + round(earliest(frames[n])) for n in (1, 2)]
+
+
+@pytest.mark.parametrize("lost", [3, 30, 66, 112, 400])
+def test_it_locks_again_after_samples_are_lost_unannounced(lost):
+    frames = list(antenna_frames(frames=5))
+    found = starts(np.delete(joined(frames), slice(T + 400, T + 400 + lost), axis=0))
+    assert found == [n * T - lost * (n > 1) + round(earliest(frames[n])) for n in (0, 2, 3, 4)]
+
+
+@pytest.mark.parametrize("extra", [-6, 6])
+def test_it_follows_a_drifting_clock(extra):
+    frames = list(antenna_frames(frames=60))  # 100 ppm
+    stretch = 1 + extra / (60 * T)
+    found = starts(resample(joined(frames), 60 * T + extra).astype(np.complex64))
+    assert len(found) == 60
+    late = np.array(found) - [(n * T + earliest(frame)) * stretch for n, frame in enumerate(frames)]
+    assert -1.5 < late.min() and late.max() < 0.7  # noqa: SIM300
+
+
+def test_it_ignores_scale_dc_and_nan():
+    frames = list(antenna_frames(propagation=Multipath(power_spread_db=10)))
+    samples = np.vstack([noise(500), joined(frames)])
+    expected = [500 + n * T + round(earliest(frame)) for n, frame in enumerate(frames)]
+    samples[200, 1] = np.nan
+    assert starts(samples * 1e-20) == starts((samples + 0.5) * 1e20) == expected
+
+
+def test_noise_silence_and_a_tone_hold_no_frame(caplog):
+    tone = np.exp(0.3j * np.arange(5 * T))[:, None] * np.ones(6)
+    assert starts(noise(60 * T)) == starts(np.zeros((3 * T, 6))) == starts(tone + noise(5 * T)) == []
+    assert "no frame was found" in caplog.text
+
+
+def test_a_burst_in_exact_silence_is_found():
+    (frame,) = antenna_frames(frames=1, snr_db=None)
+    silence = np.zeros((2500, 6))
+    assert starts(np.vstack([silence, frame.samples, silence])) == [2500 + round(earliest(frame))]
+
+
+def test_framer_cuts_back_to_back_frames_and_warns_of_the_rest(caplog):
+    frames = list(antenna_frames())
+    cut = Framer(SMALL).process(chunks(SMALL, joined(frames)[:-5], 333))
+    assert same_frames(cut, [frame.replace(truth=None) for frame in frames[:2]])
+    assert "cut short" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("kept", "resumed", "lost", "whole"), [(T + 100, T + 150, 50, [0, 2]), (T, T, 12345, [0, 1, 2])]
+)
+def test_framer_keeps_its_place_across_a_gap(kept, resumed, lost, whole):
+    frames = list(antenna_frames())
+    samples = joined(frames)
+    stream = Frame(SMALL, Domain.STREAM, samples[:kept]), Frame(SMALL, Domain.STREAM, samples[resumed:], 1, kept, lost)
+    assert np.array_equal(joined(Framer(SMALL).process(stream)), joined(frames[n] for n in whole))
+
+
+@pytest.mark.parametrize(("ratio", "offset"), [(2, 0), (125 / 96, 0), (3, 0.7)])
+def test_a_faster_capture_is_brought_to_the_links_rate(ratio, offset):
+    frames = list(antenna_frames(frames=4))
+    rate, original = ratio * SMALL.sample_rate, joined(frames)
+    fast = resample(original, round(len(original) * ratio))
+    fast = fast * np.exp(2j * np.pi * offset / ratio * np.arange(len(fast)))[:, None]
+    centre = SMALL.carrier_hz - offset * SMALL.sample_rate
+    slow, again = (joined(Resampler(SMALL, rate, centre).process(chunks(SMALL, fast, n, rate))) for n in (5000, 37))
+    np.testing.assert_allclose(slow, again, atol=1e-6)
+    assert np.linalg.norm(slow - original) < 0.06 * np.linalg.norm(original)
+    blocks = Framer(SMALL, source_rate=rate), SfftReceiver(SMALL), AngleTransform(SMALL), Detector(SMALL)
+    found = [(frame.sample_start, frame.detection.ids) for frame in through(chunks(SMALL, slow, 500), *blocks)]
+    assert found == [(round(frame.sample_start * ratio), [d.id for d in frame.truth]) for frame in frames]
+
+
+def test_a_capture_that_misses_the_band_is_refused():
+    with pytest.raises(InputError, match="cannot cover the link's band"):
+        Resampler(SMALL, 0.9 * SMALL.sample_rate)
+    with pytest.raises(InputError, match="set carrier_hz"):
+        Resampler(SMALL, 2 * SMALL.sample_rate, 2.1e9)

@@ -1,0 +1,145 @@
+import json
+import os
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+import sigmf
+
+from blocks import SigmfSink, SigmfSource
+from tests.support import (
+    OTFS,
+    ROOT,
+    SMALL,
+    angle_frames,
+    antenna_frames,
+    detections,
+    otfs,
+    write_capture,
+    write_link,
+)
+
+
+@pytest.fixture
+def link(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return ["--config", write_link(tmp_path / "link.toml", more="[simulation]\nactive = 3\n")]
+
+
+def lines(result):
+    assert result.returncode == 0, result.stderr
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+def ids(result):
+    return [[device["id"] for device in line["devices"]] for line in lines(result)]
+
+
+def test_simulate_and_every_way_of_replaying_print_the_same_lines(link):
+    simulated = lines(otfs("simulate", *link, "--frames", 4, "--message", "héllo", "--record", "iq", "--json"))
+    assert {device["payload"] for line in simulated for device in line["devices"]} == {"héllo".encode().hex()}
+    assert lines(otfs("replay", "iq.sigmf-meta", "--json", "--estimates", "h", "--report", "r.html")) == simulated
+    assert lines(otfs("replay", "iq", "--json", "--processes", "--workers", 2)) == simulated
+    assert lines(otfs("replay", "iq.sigmf-data", "--json", "--datatype", "cf32_le", "--aligned", *link)) == simulated
+    with np.load("h/frame-000003.npz") as saved:
+        assert saved["channel"].shape == (3, 30, 9, 2, 3)
+    assert os.path.getsize("r.html") > 10_000  # noqa: PTH202
+
+
+def test_the_table_the_summary_and_the_stats(link):
+    result = otfs("simulate", *link, "--active", 2, "--snr", 20, "--detector", "pursuit", "--stats")
+    assert result.stdout.startswith("frame  device") and "0 missed, 0 false" in result.stdout
+    assert "4 of 4 packets" in result.stdout and "<- busiest" in result.stderr
+
+
+def test_replay_resumes_from_any_domain(link):
+    expected = [[device.id for device in frame.truth] for frame in antenna_frames()]
+    for name, frames in (("angle", angle_frames()), ("found", detections())):
+        SigmfSink(name).drain(frames)
+        assert ids(otfs("replay", name, "--json")) == expected
+
+
+def test_a_foreign_capture_at_another_rate_just_works(link):
+    from scipy.signal import resample
+
+    frames = list(antenna_frames())
+    gains = np.exp(1j * np.arange(6.0))
+    np.save("gains.npy", gains)
+    samples = np.vstack([np.zeros((500, 6)), *(frame.samples for frame in frames), np.zeros((300, 6))]) * gains + 0.1
+    write_capture("capture", resample(samples, 2 * len(samples)), {"core:sample_rate": 2 * SMALL.sample_rate})
+    found = lines(otfs("replay", "capture.sigmf-meta", *link, "--json", "--calibration", "gains.npy"))
+    for line, frame in zip(found, frames, strict=True):
+        assert [bytes.fromhex(device["payload"]) for device in line["devices"]] == [
+            d.packet.payload for d in frame.truth
+        ]
+        assert line["devices"][0]["direction"] == pytest.approx(frame.truth[0].strongest.direction, abs=0.03)
+        assert 0 <= line["sample_start"] / 2 - 500 - frame.sample_start <= SMALL.guard_bins
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["simulate", "--config", "gone.toml"], "gone.toml: No such file"),
+        (["simulate", "--message", "x" * 300], "the limit on this link is 205"),
+        (["simulate", "--detector", "persuit"], "did you mean 'pursuit'"),
+        (["simulate", "--option", "damping=7"], "damping must be at most 1"),
+        (["simulate", "--snr", "nan"], "snr must be a finite number"),
+        (["simulate", "--frames", "0"], "--frames"),
+        (["simulate", "--record", ROOT / "recordings/paper"], "already exists"),
+        (["simulate", "--record", "link.toml/x"], "link.toml"),
+        (["replay", "gone"], "no such recording"),
+        (["replay", ROOT / "recordings/narrowband"], "--config"),
+        (["replay", ROOT / "recordings/narrowband", "--config", "link.toml"], "has 4 channels"),
+        (["reproduce", "snrr"], "did you mean 'snr'"),
+    ],
+)
+@pytest.mark.usefixtures("link")
+def test_bad_input_exits_with_2_and_the_cause(arguments, words):
+    result = otfs(*arguments)
+    assert result.returncode == 2 and words in result.stderr and "Traceback" not in result.stderr
+
+
+def test_info_describes_and_checks_the_hash(link):
+    SigmfSink("iq", description="red\x1b[31m").drain(antenna_frames())
+    text = otfs("info", "iq", "--check-hash").stdout
+    assert all(words in text for words in ("cf32_le, 6 channels", "yes: 3 frames of antenna-iq", "matches", r"red\x1b"))
+    with open("iq.sigmf-data", "r+b") as data:  # noqa: PTH123
+        data.write(b"damage")
+    result = otfs("info", "iq", "--check-hash")
+    assert result.returncode == 2 and "DOES NOT MATCH" in result.stdout
+    write_capture("real", bytes(64), {"core:datatype": "ri16_le"})
+    assert "no: real is real-valued" in otfs("info", "real", *link).stdout
+
+
+def test_a_pass_past_the_links_doppler_is_announced(link):
+    write_link(link[1], more="[pass]\naltitude_km = 600\nstart_s = -200\n")
+    assert "past the link's max_doppler_hz of 41 kHz" in otfs("simulate", *link, "--frames", 1, "--active", 1).stderr
+
+
+@pytest.mark.parametrize("how", [[], ["--processes", "--workers", "2"]], ids=["threads", "processes"])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_however_it_is_stopped_the_recording_replays_and_no_process_is_left(link, stop, how):
+    command = [*OTFS, "simulate", *map(str, link), "--frames", "100000", "--record", "iq", "--json", *how]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with subprocess.Popen(command, start_new_session=True, text=True, **pipes, **restore) as process:
+        for _ in range(20):
+            process.stdout.readline()
+        (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
+        _, errors = process.communicate(timeout=60)  # the pipes close only when every child has gone
+    assert process.returncode == (-9 if stop == signal.SIGKILL else 130) and "Traceback" not in errors
+    frames = list(SigmfSource("iq"))
+    assert len(frames) >= 10 and frames[9].truth
+    if stop != signal.SIGKILL:
+        sigmf.fromfile("iq.sigmf-meta").validate()
+
+
+def test_replay_on_dask_loses_no_frame_with_a_worker(link, cluster):
+    SigmfSink("iq").drain(antenna_frames(frames=40))
+    command = [*OTFS, "replay", "iq", "--json", "--scheduler", cluster.address]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        first = [process.stdout.readline() for _ in range(5)]
+        cluster.workers[0].kill()
+        output = "".join([*first, *process.stdout])
+    assert process.returncode == 0 and output == otfs("replay", "iq", "--json").stdout and output.count("\n") == 40

@@ -1,0 +1,123 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from otfs_dsp import jit
+from otfs_dsp.channel import complex_noise
+from otfs_dsp.correlation import correlate
+from otfs_dsp.detectors import make_detector
+from otfs_dsp.detectors.coupled_prior import CoupledPrior
+from otfs_dsp.detectors.covariance_free import CovarianceFree
+from otfs_dsp.detectors.gmmv_amp import SpikePrior
+from otfs_dsp.detectors.rows import Start
+from otfs_dsp.dft import constant
+from otfs_dsp.sensing import SensingOperator, to_spectrum, to_symbols
+from otfs_dsp.simd import matmul
+from tests.benchmarks.reference import PlainConvSblGamp, dense_matrix, spectrum
+from tests.support import SMALL, angle_frames
+
+DEVICES, TAPS = np.array([0, 0, 3, 7]), np.array([0, 11, 29, 5])
+
+
+def noise(*shape, seed=0):
+    return complex_noise(np.random.default_rng(seed), shape)
+
+
+@given(st.integers(1, 3), st.integers(1, 12), st.integers(0, 9), st.integers(1, 40))
+def test_the_vector_product_is_the_matrix_product_and_writes_nowhere_else(items, rows, inner, lanes):
+    matrices, values = noise(items, rows, inner), noise(items, inner, lanes, seed=1)
+    canvas = np.full((items, rows + 1, lanes + 20), 7, np.complex64)
+    matmul(matrices, values, out=canvas[:, :rows, :lanes])
+    np.testing.assert_allclose(canvas[:, :rows, :lanes], matrices @ values, atol=1e-5)
+    assert (canvas[:, rows] == 7).all() and (canvas[:, :, lanes:] == 7).all()
+
+
+@pytest.mark.parametrize("ramps", [None, {(0, 11): 30e3, (7, 5): -41e3}])
+def test_the_fast_operator_is_the_dense_matrix(ramps):
+    operator, matrix = SensingOperator(SMALL, DEVICES, TAPS, ramps), dense_matrix(SMALL, DEVICES, TAPS, ramps)
+    channel, window = noise(4, 9, 6), noise(30, 9, 6, seed=1)
+    np.testing.assert_allclose(to_spectrum(to_symbols(window)), spectrum(window), atol=1e-5)
+    expected = (matrix @ channel.reshape(36, 6)).reshape(30, 9, 6)
+    np.testing.assert_allclose(operator.forward(channel), spectrum(expected), atol=1e-5)
+    expected = (matrix.conj().T @ window.reshape(270, 6)).reshape(4, 9, 6)
+    np.testing.assert_allclose(operator.adjoint(spectrum(window)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 13, 30, 64])
+def test_the_fused_correlation_is_the_plain_one(size):
+    tiles, spectra, tones = noise(2, 3, size, 16), constant(noise(4, 3, size, seed=1)), constant(noise(7, 3, seed=2))
+    by_lag = np.fft.ifft(spectra.conj()[:, None, :, :, None] * tiles, axis=3, norm="forward")
+    expected = (np.abs(np.einsum("qn,utndx->udqtx", tones, by_lag)) ** 2).sum(axis=(3, 4))
+    lags = max(size - 2, 1)
+    np.testing.assert_allclose(correlate(tiles, spectra, tones, lags), expected[:, :lags], rtol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"kernel": "1d"}, {"screen": False, "noise_hold": 3}])
+def test_the_gamp_kernels_are_the_plain_version(options):
+    (frame,) = angle_frames(frames=1)
+    options |= {"iterations": 8, "tolerance": 0}
+    ours = make_detector(**options)(SMALL, frame.samples[:30])
+    plain = PlainConvSblGamp(**options)(SMALL, frame.samples[:30])
+    assert ours.ids == plain.ids == [device.id for device in frame.truth]
+    np.testing.assert_allclose(ours.channel, plain.channel, atol=1e-4)
+
+
+def test_coupling_counts_only_neighbours_on_the_same_side_of_the_support():
+    mean, variance = noise(1, 5, 6), np.abs(noise(1, 5, 6, seed=1))
+    prior = CoupledPrior(make_detector("tdsbl-cf"), Start(mean, variance, np.ones(6), 1), (1, 1))
+    support = prior.support[:] = np.abs(mean) > 0.9
+
+    def neighbours(values):
+        shifts = [(k, a) for k in (-1, 0, 1) for a in (-1, 0, 1)]
+        return sum(np.roll(values, s, (1, 2)) * (np.roll(support, s, (1, 2)) == support) for s in shifts)
+
+    prior.learn(mean, variance)
+    np.testing.assert_allclose(prior.variance, 1 / neighbours(1 / neighbours(np.abs(mean) ** 2 + variance)), rtol=1e-4)
+
+
+def test_the_spike_and_gaussian_posterior():
+    seen, blur = noise(2, 9, 6), np.full((2, 6), 0.3, np.float32)
+    prior = SpikePrior(SMALL, Start(seen, np.abs(seen) ** 2, np.full(6, 0.3, np.float32), 1))
+    ratio, slab = prior.ratio.copy(), prior.slab.copy()
+    mean, variance = np.empty_like(seen), np.empty(seen.shape, np.float32)
+    prior.denoise(seen, blur, mean, variance)
+    on, off = (np.exp(-(np.abs(seen) ** 2) / v) / v for v in (slab + 0.3, 0.3))
+    present = ratio * on / (ratio * on + (1 - ratio) * off)
+    value, spread = slab / (slab + 0.3) * seen, slab * 0.3 / (slab + 0.3)
+    np.testing.assert_allclose(mean, present * value, atol=1e-5)
+    np.testing.assert_allclose(variance, present * (np.abs(value) ** 2 + spread) - np.abs(mean) ** 2, atol=1e-5)
+    grid = present.reshape(2, 9, 2, 3)
+    expected = sum(np.roll(grid, step, axis) for step in (-1, 1) for axis in (2, 3)) / 4
+    np.testing.assert_allclose(prior.ratio, expected.reshape(2, 9, 6), atol=1e-5)
+
+
+def test_covariance_free_inference_matches_exact_inversion():
+    link = replace(SMALL, pilot_bins=6, guard_bins=5, doppler_bins=3, array=(1, 2))
+    devices, taps = np.repeat([0, 1], 4), np.tile(np.arange(4), 2)  # 24 unknowns from 18 measurements
+    matrix, window = dense_matrix(link, devices, taps), noise(6, 3, 2)
+    prior = (10 ** np.random.default_rng(3).uniform(-3, 1, (8, 3, 2))).astype(np.float32)
+    variances = np.array([0.05, 0.5])
+    inference = CovarianceFree(SensingOperator(link, devices, taps), spectrum(window), np.zeros((8, 3, 2)), 3000)
+    posterior = inference.infer(prior, variances, tolerance=1e-9)
+    for a, sigma2 in enumerate(variances):
+        y, gamma = window[..., a].ravel(), prior[..., a].ravel()
+        covariance = np.linalg.inv(matrix.conj().T @ matrix / sigma2 + np.diag(1 / gamma))
+        statistics = []
+        for i, x in enumerate(matrix.T):
+            others = sigma2 * np.eye(18) + (matrix * np.where(np.arange(24) == i, 0, gamma)) @ matrix.conj().T
+            statistics.append(
+                abs(x.conj() @ np.linalg.solve(others, y)) ** 2 / (x.conj() @ np.linalg.solve(others, x)).real
+            )
+        np.testing.assert_allclose(posterior.mean[..., a].ravel(), covariance @ matrix.conj().T @ y / sigma2, atol=1e-3)
+        np.testing.assert_allclose(posterior.variance[..., a].ravel(), covariance.diagonal().real, rtol=0.06)
+        np.testing.assert_allclose(posterior.statistic[..., a].ravel(), statistics, rtol=0.2)
+
+
+def test_spreading_covers_every_item_once(monkeypatch):
+    monkeypatch.setattr(jit._local, "threads", 3, raising=False)
+    parts = []
+    jit.spread(lambda first, last: parts.append((first, last)), 10, cost=1e12)
+    assert sorted(parts) == [(0, 3), (3, 6), (6, 10)]

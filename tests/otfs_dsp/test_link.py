@@ -1,0 +1,54 @@
+import hashlib
+import struct
+
+import numpy as np
+import pytest
+
+from otfs_dsp import InputError, Link
+from otfs_dsp.pilots import pilots
+
+
+def test_the_defaults_are_the_papers():
+    link = Link()
+    assert (link.frame_samples, link.sample_rate, link.data_bins, link.antennas) == (5115, 84.48e6, 113, 64)
+    assert link.noise_variance(10) == pytest.approx(1 / 38400)
+    assert Link.from_dict(link.to_dict()) == link
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        ({"delay_bin": 3}, "unknown link key 'delay_bin'; did you mean 'delay_bins'"),
+        ({"devices": "50"}, "devices must be a whole number"),
+        ({"devices": True}, "devices must be a whole number"),
+        ({"doppler_bins": 0}, "doppler_bins must be at least 1"),
+        ({"carrier_hz": float("nan")}, "carrier_hz must be a finite number"),
+        ({"array": [8]}, "array must be two whole numbers"),
+        ({"guard_bins": 75}, r"guard_bins \(75\) must be less than pilot_bins"),
+        ({"cyclic_prefix": 10}, "must not exceed cyclic_prefix"),
+        ({"delay_bins": 100}, "must fit in delay_bins"),
+        ({"devices": 10**10}, "devices = 10000000000 is too large"),
+        ({"array": [10**5, 10**5]}, "array = .* is too large"),
+    ],
+)
+def test_a_bad_link_is_refused_by_name(table, words):
+    with pytest.raises(InputError, match=words):
+        Link.from_dict(table)
+
+
+def test_pilots_follow_the_specification():
+    stream = hashlib.shake_128(b"otfs-pilot/5/3").digest(8 * 1125)
+    a, b = struct.unpack_from("<II", stream, 8 * (7 * 15 + 2))
+    expected = np.sqrt(-np.log((a + 1) / 2**32) / 1125) * np.exp(2j * np.pi * b / 2**32)
+    assert pilots(Link(pilot_seed=5))[3, 7, 2] == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_users_pilots_are_part_of_the_link():
+    own = np.ones((2, 75, 15))
+    link = Link(devices=2, pilots=own)
+    assert np.array_equal(pilots(link), own)
+    assert link != Link(devices=2) and link != Link(devices=2, pilots=2 * own)
+    assert link == Link(devices=2, pilots=own.copy())
+    for bad, words in ((own[:1], "shape"), (own * np.nan, "finite"), (own * 0, "all zeros")):
+        with pytest.raises(InputError, match=words):
+            Link(devices=2, pilots=bad)

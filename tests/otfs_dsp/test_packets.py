@@ -1,0 +1,85 @@
+import hashlib
+import itertools
+import zlib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from otfs_dsp import InputError, Link, Multipath, convolutional
+from otfs_dsp.channel import complex_noise
+from otfs_dsp.decoding import decode_frame
+from otfs_dsp.packet import decode_packet, encode_packet, payload_limit
+from tests.benchmarks.accuracy import OneDirection
+from tests.support import ROOT, SMALL, angle_frames
+
+
+def packet_by_the_manual(link, device, payload):
+    """docs/waveform.md, step by step, sharing no code with the product. Returns the transmitted bits."""
+    cells = link.data_bins * link.doppler_bins
+    body = len(payload).to_bytes(2, "big") + payload
+    block = (body + zlib.crc32(body).to_bytes(4, "big")).ljust(cells, b"\0")
+    key = hashlib.shake_128(f"otfs-scrambler/{link.pilot_seed}/{device}".encode()).digest(cells)
+    bits = [(block[i // 8] ^ key[i // 8]) >> (7 - i % 8) & 1 for i in range(cells - 6)] + [0] * 6
+    coded, register = [], 0
+    for bit in bits:
+        register = register >> 1 | bit << 6
+        coded += [(register & 0o171).bit_count() % 2, 1 - (register & 0o133).bit_count() % 2]
+    order = hashlib.shake_128(f"otfs-interleaver/{link.pilot_seed}/{device}".encode()).digest(8 * cells)
+    return [
+        coded[i] for i in sorted(range(2 * cells), key=lambda i: int.from_bytes(order[4 * i : 4 * i + 4], "little"))
+    ]
+
+
+def test_the_packet_is_the_manuals_and_so_is_its_test_vector():
+    bits = packet_by_the_manual(Link(), 3, b"hello")
+    signs = 1 - 2 * np.array(bits)
+    expected = (signs[::2] + 1j * signs[1::2]).reshape(113, 15) / np.sqrt(2)
+    np.testing.assert_allclose(encode_packet(Link(), 3, b"hello"), expected, atol=1e-6)
+    manual, packed = (ROOT / "docs/waveform.md").read_text(), np.packbits(bits).tobytes()
+    assert packed[:16].hex() in manual and hashlib.sha256(packed).hexdigest() in manual
+
+
+def test_the_trellis_matches_a_search_of_every_codeword():
+    inputs = np.array(list(itertools.product([0, 1], repeat=8)), np.uint8)
+    words = np.array([convolutional.encode(bits) for bits in inputs])
+    for seed in range(5):
+        llrs = 3 * np.random.default_rng(seed).standard_normal(words.shape[1])
+        metrics = (1 - 2.0 * words) @ llrs / 2
+        trellis = convolutional.Trellis(llrs)
+        assert np.array_equal(trellis.bits(), inputs[metrics.argmax()])
+        expected = [metrics[column == 0].max() - metrics[column == 1].max() for column in words.T]
+        np.testing.assert_allclose(trellis.beliefs(), expected, atol=1e-4)
+
+
+@given(st.binary(max_size=payload_limit(SMALL)))
+def test_a_payload_survives_noise_and_belongs_to_one_device(payload):
+    cells = encode_packet(SMALL, 1, payload)
+    noisy = cells + complex_noise(np.random.default_rng(0), cells.shape, 0.2)
+    assert decode_packet(SMALL, 1, noisy)[0] == payload
+    assert decode_packet(SMALL, 2, noisy)[0] is None
+
+
+def test_the_limit_is_stated():
+    with pytest.raises(InputError, match="206 bytes, and the limit on this link is 205"):
+        encode_packet(Link(), 0, bytes(206))
+    with pytest.raises(InputError, match="too few data cells"):
+        encode_packet(replace(SMALL, delay_bins=45), 0, b"")
+
+
+@pytest.mark.parametrize(
+    "world",
+    [
+        {"snr_db": -16},
+        {"active": 40, "snr_db": 0},
+        {"active": 2, "propagation": OneDirection()},
+        {"propagation": Multipath(fractional_delays=True, independent_doppler=True, angular_spread=0.1)},
+    ],
+    ids=["weak", "crowded", "one beam", "between taps"],
+)
+def test_the_true_channel_decodes_every_packet(world):
+    for frame in angle_frames(Link(), 2, **world):
+        decoded = decode_frame(Link(), frame.samples, frame.truth)
+        assert {u: result.payload for u, result in decoded.items()} == {d.id: d.packet.payload for d in frame.truth}
