@@ -33,6 +33,7 @@ class Scenario:
 
     def __post_init__(self) -> None:
         self.emulator()  # the blocks check `active` and `snr_db`
+        self.propagation.draw(self.link, 0, 0, np.random.default_rng(0))  # and a pass checks that it suits the link
 
     def emulator(
         self, frames: int = 1, *, seed: int = 0, message: str | bytes | None = None

@@ -59,7 +59,7 @@ class RateConverter:
         origin = self._taken - len(samples) - len(self._held)
         silence = np.zeros(((self._reach + 1) * last, samples.shape[1]), np.complex64)
         held = np.concatenate([self._held, samples, silence], dtype=np.complex64)
-        end = max(int(np.ceil((self._taken - (0 if last else self._reach + 1)) / self._ratio)), self._given)
+        end = max(int(np.ceil((self._taken - (0 if last else self._reach + 1)) / self._ratio - 1e-6)), self._given)
         times = np.arange(self._given, end) * self._ratio
         starts = times.astype(np.intp) - self._reach + 1 - origin
         phases = np.rint(times % 1 * (len(self._filters) - 1)).astype(np.intp)

@@ -22,10 +22,13 @@ from otfs_dsp.simd import LANES
 
 Reader = Callable[[int, int], np.ndarray]
 """(first sample, count) to [time, antenna]."""
+Whitening = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""(weights [n, time], samples [n, time, antenna]) to their whitened sum over time: [n, dimension]."""
 
 _FALSE_ALARM = 1e-3  # per look, before the margin below; with it, noise alone never passes
 _REPEATS = 2  # another device's guard and pilot add coherently, which up to doubles the variance of a correlation
 _DRIFT = 4  # samples that a frame may move from one to the next without costing a second look
+_WITNESSES = 3  # devices asked whether a frame is whole
 _FADED = 0.25  # a symbol with less than this share of the mean amplitude has lost its timing
 
 
@@ -65,17 +68,29 @@ class FrameSearch:
         evidence, whiten = self._scan(read, first)
         if evidence.max() <= 1:
             return None
-        device, lag, doppler = np.unravel_index(evidence.argmax(), evidence.shape)
-        places = [first + int(lag) + offset for offset in (0, *self._ghosts)]
-        pattern = self._templates[device].conj() * doppler_tones(self._link)[doppler, :, None]
-        matches = [(pattern[:, None] @ whiten(self._rows(read, place, self._length)))[:, 0] for place in places]
-        best = int(np.argmax([np.linalg.norm(match.sum(axis=0)) for match in matches]))
-        anchor = places[best]
+        device, lag, doppler = map(int, np.unravel_index(evidence.argmax(), evidence.shape))
+        places = [first + lag + offset for offset in (0, *self._ghosts)]
+        anchor = max(places, key=lambda at: np.linalg.norm(self._match(read, whiten, device, at, doppler).sum(axis=0)))
         if not first + guard < anchor < first + self.lags - guard:
             first = anchor - self.lags // 2
             evidence, _ = self._scan(read, first)
-        start = first + self._earliest(evidence.max(axis=2), anchor - first)
-        return Found(start, _in_every_symbol(matches[best], (np.abs(pattern) ** 2).sum(axis=1)))
+        start = self._earliest(evidence.max(axis=2), anchor - first)
+        # Lost samples break every device's pilots, whereas a fade within the frame is one device's own.
+        inside = evidence[:, start : start + guard + 1]
+        strengths = inside.max(axis=(1, 2))
+        for device in np.argsort(-strengths)[
+            : np.clip(np.count_nonzero(strengths > strengths.max() / 4), 1, _WITNESSES)
+        ]:
+            lag, doppler = divmod(int(inside[device].argmax()), inside.shape[2])
+            matches = self._match(read, whiten, device, first + start + lag, doppler)
+            if _in_every_symbol(matches, (np.abs(self._templates[device]) ** 2).sum(axis=1)):
+                return Found(first + start, whole=True)
+        return Found(first + start, whole=False)
+
+    def _match(self, read: Reader, whiten: Whitening, device: int, start: int, doppler: int) -> np.ndarray:
+        """One path's correlation with the whitened samples: [n, dimension]."""
+        pattern = self._templates[device].conj() * doppler_tones(self._link)[doppler, :, None]
+        return whiten(pattern, self._rows(read, start, self._length))
 
     def _rows(self, read: Reader, first: int, length: int) -> np.ndarray:
         """`length` samples from where each symbol's template would begin: [n, time, antenna]."""
@@ -83,7 +98,7 @@ class FrameSearch:
         samples = read(first + link.cyclic_prefix - link.guard_bins, link.frame_samples - link.symbol_samples + length)
         return np.stack([samples[n * link.symbol_samples :][:length] for n in range(link.doppler_bins)])
 
-    def _scan(self, read: Reader, first: int) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    def _scan(self, read: Reader, first: int) -> tuple[np.ndarray, Whitening]:
         """The evidence [device, lag, Doppler], which is above 1 for a path; and the whitening that it used."""
         rows = self._rows(read, first, self._size)
         peak = _clear_non_finite(rows)
@@ -102,9 +117,10 @@ class FrameSearch:
         energy = correlate(fft(tiles, axis=2, norm="ortho"), self._spectra, doppler_tones(self._link), self.lags)
         threshold = _REPEATS * gammainccinv(rank, _FALSE_ALARM / energy.size)
 
-        def whiten(samples: np.ndarray) -> np.ndarray:
+        def whiten(pattern: np.ndarray, samples: np.ndarray) -> np.ndarray:
             _clear_non_finite(samples)
-            return (samples * np.float32(1 / peak) - offset) @ whitener
+            sums = (pattern[:, None] @ samples)[:, 0] * np.float32(1 / peak)
+            return (sums - pattern.sum(axis=1)[:, None] * offset) @ whitener
 
         return energy / (threshold * np.outer(self._energies, level)).astype(np.float32)[..., None], whiten
 

@@ -96,6 +96,11 @@ class Dataset:
         return np.dtype(f"{'>' if match[2] == 'b' else '<'}{match[1][0]}{int(match[1][1:]) // 8}")
 
     @property
+    def frequency_hz(self) -> float | None:
+        """The first centre frequency that a capture gives."""
+        return next(filter(None, (_number(capture, "core:frequency") for capture in self.captures)), None)
+
+    @property
     def is_complex(self) -> bool:
         """Whether the samples are IQ."""
         return self.datatype.strip().lower().startswith("c")
@@ -113,7 +118,7 @@ class Dataset:
         starts = [_index(capture, "core:sample_start", self._origin) - self._origin for capture in self.captures]
         captures = sorted(zip(starts, self.captures, strict=True), key=lambda pair: pair[0])
         if not captures or captures[0][0] > 0:
-            captures.insert(0, (0, {"core:frequency": captures[0][1].get("core:frequency") if captures else None}))
+            captures.insert(0, (0, {}))
         segments: list[Segment] = []
         step, headers, skipped = self.step_bytes, 0, None
         for (start, capture), stop in zip(captures, [*(start for start, _ in captures[1:]), math.inf], strict=True):

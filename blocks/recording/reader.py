@@ -56,7 +56,7 @@ class Recording:
     @property
     def frequency_hz(self) -> float | None:
         """The centre frequency, if the metadata gives one."""
-        return next((segment.frequency_hz for segment in self.segments if segment.frequency_hz), None)
+        return self.datasets[0].frequency_hz
 
     def port(self, link: Link | None = None) -> Port:
         """The frames that it gives under `link`, or under its own. Refuses a recording that cannot be replayed."""

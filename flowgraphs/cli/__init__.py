@@ -1,5 +1,6 @@
 """The `otfs` command."""
 
+import io
 import logging
 import os
 import signal
@@ -46,6 +47,8 @@ class _CompileNotice(event.Listener):
 
 def main() -> None:
     """Exit with 0 on success, 2 for bad input, 130 if interrupted, and 1 if a block fails for another reason."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.getLogger("otfs").addHandler(Notices())
     event.register("numba:compile", _CompileNotice())
     signal.signal(signal.SIGTERM, signal.default_int_handler)

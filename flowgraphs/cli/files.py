@@ -60,10 +60,8 @@ def _contents(recording: Recording) -> Iterator[tuple[str, str]]:
         length = lost = 0
     duration = f" per channel ({length / rate:.6g} s)" if rate else " per channel"
     yield "samples", f"{length}{duration}" + f", {lost} more lost in gaps" * bool(lost) if length else "none"
-    if frequency := next(
-        (capture["core:frequency"] for capture in first.captures if "core:frequency" in capture), None
-    ):
-        yield "centre", f"{frequency / 1e6:.9g} MHz" if isinstance(frequency, float | int) else str(frequency)
+    if first.frequency_hz:
+        yield "centre", f"{first.frequency_hz / 1e6:.9g} MHz"
     yield "captures", str(len(first.captures))
     yield "annotations", str(first.annotation_count)
     for name in _TEXT_FIELDS:

@@ -200,7 +200,8 @@ def test_any_file_name_will_do(tmp_path, suffix):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 def test_metadata_as_tools_really_write_it(tmp_path, encoding):
     path = write_capture(tmp_path / "x", IQ)
-    text = '{"captures": [{"core:frequency": NaN}],\r\n"global": {"core:datatype": "cf32", "core:num_channels": 6.0, "by": "é"}}'
+    fields = '{"core:datatype": "cf32", "core:num_channels": 6.0, "by": "é"}'
+    text = '{"captures": [{"core:frequency": NaN}],\r\n"global": ' + fields + "}"
     path.write_bytes(text.encode(encoding))
     assert np.array_equal(samples_of(path), IQ)
 
