@@ -7,8 +7,10 @@ import numpy as np
 from otfs_dsp.dft import constant, inverse_dft_stages
 from otfs_dsp.jit import kernel, spread
 from otfs_dsp.link import Link
-from otfs_dsp.simd import LANES, aligned, matmul, mix, scale_rows, zeros
+from otfs_dsp.memory import aligned, zeros
+from otfs_dsp.simd import LANES, matmul, mix, scale_rows
 
+_BLOCK = 128  # cells
 _PRECISION = 1e-6  # eigenvalues below this share of the largest are single-precision rounding
 
 
@@ -29,7 +31,7 @@ def doppler_tones(link: Link) -> np.ndarray:
 
 def principal_axes(cells: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues of cells^H cells, falling and no less than `floor`, and its eigenvectors as columns."""
-    powers, axes = np.linalg.eigh(matmul(cells.T.conj(), cells[None])[0])
+    powers, axes = np.linalg.eigh(_scatter(cells))
     return np.maximum(powers[::-1], max(_PRECISION * powers[-1], floor)), axes[:, ::-1]
 
 
@@ -68,38 +70,64 @@ def _correlate(
     tiles: np.ndarray,
     spectra: np.ndarray,
     tones: np.ndarray,
-    first_stage: np.ndarray,
-    second_stage: np.ndarray,
+    radices: np.ndarray,
+    matrices: np.ndarray,
 ) -> None:
-    """Pilot product, Doppler DFT, inverse DFT along delay and power, fused so that one tile stays in cache."""
+    """Pilot product, Doppler DFT, inverse DFT along delay and power, fused so that they stay in cache."""
     _, symbols, frequencies, _ = tiles.shape
-    dopplers, taps = len(tones), energy.shape[1]
-    outer, inner, _ = second_stage.shape
     matched = aligned(symbols * LANES).reshape(symbols, LANES)
-    by_frequency = aligned(frequencies * dopplers * LANES).reshape(frequencies, dopplers, LANES)
-    halfway = aligned(by_frequency.size).reshape(outer, inner, dopplers * LANES)
-    by_delay = aligned(inner * dopplers * LANES).reshape(inner, dopplers * LANES)
-    sums = aligned(halfway.size).view(np.float32).reshape(outer, -1)
-    parts = by_delay.reshape(-1).view(np.float32)
+    values, spare = aligned(frequencies * len(tones) * LANES), aligned(frequencies * len(tones) * LANES)
+    by_frequency = values.reshape(frequencies, len(tones), LANES)
     pilot = np.empty((frequencies, symbols), np.complex64)
     for device in range(first, last):
         for n in range(symbols):
             for f in range(frequencies):
                 pilot[f, n] = spectra[device, n, f].conjugate()
-        sums.fill(0)
+        energy[device].fill(0)
         for tile in range(len(tiles)):
             for f in range(frequencies):
                 scale_rows(matched, pilot[f], tiles[tile, :, f])
                 mix(by_frequency[f], tones, matched)
-            mix(halfway.reshape(outer, -1), first_stage, by_frequency.reshape(outer, -1))
-            for d1 in range(outer):
-                mix(by_delay, second_stage[d1], halfway[d1])
-                for i in range(len(parts)):
-                    sums[d1, i] += parts[i] * parts[i]
-        by_lane = sums.reshape(outer, inner, dopplers, 2 * LANES)
-        for tap in range(taps):
-            for q in range(dopplers):
-                total = np.float32(0)
-                for i in range(2 * LANES):
-                    total += by_lane[np.uintp(tap % outer), np.uintp(tap // outer), q, i]
-                energy[device, tap, q] = total
+            _add_power(energy[device].reshape(-1), _inverse_dft(values, spare, radices, matrices).view(np.float32))
+
+
+@kernel
+def _inverse_dft(values: np.ndarray, spare: np.ndarray, radices: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Transform the first axis of a flattened array, using both buffers. Returns the one that holds the result."""
+    done, at = 1, 0
+    for radix in radices:
+        stage = matrices[at : at + done * radix * radix].reshape(done, radix, radix)
+        source, target = values.reshape(done, radix, -1), spare.reshape(radix, done, -1)
+        for j in range(done):
+            mix(target[:, j], stage[j], source[j])
+        values, spare, done, at = spare, values, done * radix, at + stage.size
+    return values
+
+
+@kernel
+def _add_power(energy: np.ndarray, parts: np.ndarray) -> None:
+    """energy[i] += the sum of squares of tile i of `parts`."""
+    for i in range(len(energy)):
+        total = np.float32(0)
+        for lane in range(2 * LANES):
+            part = parts[np.uintp(2 * LANES * i + lane)]
+            total += part * part
+        energy[i] += total
+
+
+@kernel
+def _scatter(cells: np.ndarray) -> np.ndarray:
+    """cells^H cells, a block of cells at a time."""
+    lanes = cells.shape[1]
+    total, part = np.zeros((lanes, lanes), np.complex128), aligned(lanes * lanes).reshape(lanes, lanes)
+    conjugates = np.empty((_BLOCK, lanes), np.complex64)
+    for start in range(0, len(cells), _BLOCK):
+        block = cells[start : start + _BLOCK]
+        for i in range(len(block)):
+            for a in range(lanes):
+                conjugates[i, a] = block[i, a].conjugate()
+        mix(part, conjugates[: len(block)].T, block)
+        for i in range(lanes):
+            for a in range(lanes):
+                total[i, a] += part[i, a]
+    return total

@@ -15,14 +15,21 @@ def dft_matrix(size: int, sign: int = -1, unitary: bool = True) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def inverse_dft_stages(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The unscaled inverse DFT in two Cooley-Tukey stages, for size = A B with A and B as close as they come.
+    """The unscaled inverse DFT as Stockham stages: their radices, and all their matrices in one flat array.
 
-    With f = f1 B + f2 and d = d1 + A d2, exp(j 2 pi f d / size) = first[d1, f1] second[d1, d2, f2].
+    With L the product of the radices before it, a stage of radix R takes [L, R, rest] to [R, L, rest], by one R x R
+    matrix for each j < L. The twiddle factors are folded in: matrix[j, r', r] = exp(j 2 pi (j + L r') r / (L R)).
     """
-    b = max(factor for factor in range(1, int(np.sqrt(size)) + 1) if size % factor == 0)
-    a = size // b
-    delays = np.arange(size).reshape(b, a).T
-    return dft_matrix(a, +1, False), constant(np.exp(2j * np.pi * np.multiply.outer(delays, np.arange(b)) / size))
+    radices: list[int] = []
+    matrices, done = [], 1
+    while done < size or not radices:
+        left = size // done
+        radix = next(factor for factor in (5, 4, 3, 2, *range(7, left), left) if left % factor == 0)
+        outputs = np.arange(done * radix).reshape(radix, done).T
+        matrices.append(np.exp(2j * np.pi * np.multiply.outer(outputs, np.arange(radix)) / (done * radix)).ravel())
+        radices.append(radix)
+        done *= radix
+    return np.array(radices), constant(np.concatenate(matrices))
 
 
 def constant(values: np.ndarray) -> np.ndarray:

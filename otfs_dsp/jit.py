@@ -18,17 +18,22 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Every fast-math licence but the two that assume there is no NaN and no infinity.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp", "afn"}}
-_WORTH_A_THREAD = 2e6  # multiply-adds; less than this is over before another thread has woken
+_WORTH_A_THREAD = 5e6  # multiply-adds; less than this is over before another thread has woken
 
 _local = threading.local()
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: bool) -> Function:
     """Compile with Numba on first use, and keep the result on disk if any folder can take it."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # neither the installation nor the user's cache folder is writable
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS, **options)(function)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel that is called so often, for so little, that other kernels should take in its body."""
+    return kernel(function, forceinline=True)
 
 
 def cores() -> int:

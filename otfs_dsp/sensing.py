@@ -16,8 +16,9 @@ import numpy as np
 
 from otfs_dsp.dft import constant, dft_matrix
 from otfs_dsp.link import Link
+from otfs_dsp.memory import empty
 from otfs_dsp.pilots import pilots
-from otfs_dsp.simd import empty, matmul
+from otfs_dsp.simd import matmul
 
 PhaseRamps = Mapping[tuple[int, int], float]
 """The paper's phase matrix: the Doppler in Hz of each (device, tap) that has a path."""

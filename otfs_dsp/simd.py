@@ -5,7 +5,6 @@ product. It is written on an explicit vector type, because the compiler will not
 its own. LLVM maps the type to whatever the processor has: AVX-512, AVX2 or NEON.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
-from numpy.typing import DTypeLike
 
-from otfs_dsp.jit import kernel, spread
+from otfs_dsp.jit import inlined, kernel, spread
+from otfs_dsp.memory import empty
 
 Single = float | np.float32
 """A real number that kernels keep in single precision."""
@@ -115,7 +114,7 @@ def _multiply_add(typing: Any, total: Any, scalar: Any, vector: Any) -> Any:
     return _lanes(_lanes, types.complex64, _lanes), generate
 
 
-@kernel
+@inlined
 def mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
     """out = matrix @ rows, all complex64. `out` and `rows` may have any row stride, but each row is contiguous.
 
@@ -140,7 +139,7 @@ def mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
             _store(out, i4, column, sum4)
 
 
-@kernel
+@inlined
 def scale_rows(out: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
     """out[i] = factors[i] rows[i]."""
     for column in range(0, out.shape[1], LANES):
@@ -166,26 +165,11 @@ def matmul(matrices: np.ndarray, rows: np.ndarray, out: np.ndarray | None = None
     out = empty(shape) if out is None else out
     if out.shape != shape or matrices.shape[2] != rows.shape[1]:
         raise ValueError(f"cannot multiply {matrices.shape} by {rows.shape} into {out.shape}")
-    spread(_mix_each, len(rows), out, _read_only(matrices), _read_only(rows), cost=out.size * rows.shape[1])
+    spread(_mix_each, len(rows), out, read_only(matrices), read_only(rows), cost=out.size * rows.shape[1])
     return out
 
 
-def empty(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray:
-    """Like numpy.empty, but starting on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype).reshape(shape)
-
-
-def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray:
-    """`empty`, cleared."""
-    array = empty(shape, dtype)
-    array.fill(0)
-    return array
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
+def read_only(array: np.ndarray) -> np.ndarray:
     """Numba compiles anew for read-only arguments, so hand it only those."""
     view = array.view()
     view.flags.writeable = False
@@ -202,11 +186,3 @@ def squared(value: complex) -> float:
 def scaled(value: complex, factor: Single) -> complex:
     """value factor for a real factor, which Numba would otherwise promote to complex."""
     return complex(value.real * factor, value.imag * factor)
-
-
-@kernel
-def aligned(size: int) -> np.ndarray:
-    """`empty`, for use inside a kernel: `size` complex64 values."""
-    memory = np.empty(size + 8, np.complex64)
-    start = (64 - np.intp(memory.ctypes.data) % 64) % 64 // 8
-    return memory[start : start + size]

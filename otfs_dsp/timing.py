@@ -11,14 +11,16 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import fft, next_fast_len
 from scipy.special import gammainccinv
 
 from otfs_dsp.correlation import correlate, count_signals, doppler_tones, principal_axes, project
 from otfs_dsp.dft import constant
 from otfs_dsp.link import Link
+from otfs_dsp.memory import empty
 from otfs_dsp.pilots import pilots
-from otfs_dsp.simd import LANES
+from otfs_dsp.simd import LANES, matmul
 
 Reader = Callable[[int, int], np.ndarray]
 """(first sample, count) to [time, antenna]."""
@@ -53,10 +55,11 @@ class FrameSearch:
         self._link = link
         self._length = link.guard_bins + link.pilot_bins
         self.slack = link.guard_bins + _DRIFT
-        self._size = next_fast_len(3 * link.guard_bins + 2 * _DRIFT + self._length, real=True)
+        least = 3 * link.guard_bins + 2 * _DRIFT + self._length
+        self._size = 25 * next_fast_len(-(-least // 25), real=True)  # radix 5 suits the kernel best
         self.lags = self._size - self._length + 1
         self.lookback = link.delay_bins + self.lags
-        self.lookahead = link.frame_samples + 2 * self.lookback + self._size
+        self.lookahead = link.frame_samples + link.delay_bins + self.lags + self._size
         distances = {link.pilot_bins, link.delay_bins - link.pilot_bins, link.delay_bins} if link.guard_bins else set()
         self._ghosts = [sign * distance for distance in sorted(distances) for sign in (-1, 1)]
         self._templates, self._spectra = _templates(link, self._size)
@@ -65,6 +68,7 @@ class FrameSearch:
     def look(self, read: Reader, first: int) -> Found | None:
         """The frame that has a path, or a ghost of one, among the `lags` starts from sample `first`."""
         guard = self._link.guard_bins
+        read = _normalised(read, first - self.lookback, self.lookback + self.lookahead)
         evidence, whiten = self._scan(read, first)
         if evidence.max() <= 1:
             return None
@@ -96,20 +100,15 @@ class FrameSearch:
         """`length` samples from where each symbol's template would begin: [n, time, antenna]."""
         link = self._link
         samples = read(first + link.cyclic_prefix - link.guard_bins, link.frame_samples - link.symbol_samples + length)
-        return np.stack([samples[n * link.symbol_samples :][:length] for n in range(link.doppler_bins)])
+        return sliding_window_view(samples, length, axis=0)[:: link.symbol_samples].swapaxes(1, 2)
 
     def _scan(self, read: Reader, first: int) -> tuple[np.ndarray, Whitening]:
         """The evidence [device, lag, Doppler], which is above 1 for a path; and the whitening that it used."""
         rows = self._rows(read, first, self._size)
-        peak = _clear_non_finite(rows)
-        cells = rows.reshape(-1, rows.shape[2])
-        cells *= np.float32(1 / peak)
-        offset = np.ones(len(cells), np.complex64) @ cells / np.float32(len(cells))
-        cells -= offset
-        powers, axes = principal_axes(cells, 1e-12)
-        signals = count_signals(powers, len(cells))
-        rank = min(max(-(-signals // LANES), 1) * LANES, len(powers), max(self._templates[0].size // 8, 1))
-        whitener = (axes[:, :rank] * np.sqrt(len(cells) / powers[:rank])).astype(np.complex64)
+        offset = rows.mean(axis=0).mean(axis=0)
+        cells = np.subtract(rows, offset, out=empty(rows.shape)).reshape(-1, rows.shape[2])
+        whitener = self._whitener(cells)
+        rank = whitener.shape[1]
         tiles = project(cells, whitener).reshape(-1, *rows.shape[:2], LANES)
         # A burst's edge makes the power uneven, so each lag is judged against the power under its own template.
         running = np.cumsum(np.append(0, np.einsum("tnlx,tnlx->l", *[tiles.view(np.float32)] * 2)))
@@ -118,11 +117,21 @@ class FrameSearch:
         threshold = _REPEATS * gammainccinv(rank, _FALSE_ALARM / energy.size)
 
         def whiten(pattern: np.ndarray, samples: np.ndarray) -> np.ndarray:
-            _clear_non_finite(samples)
-            sums = (pattern[:, None] @ samples)[:, 0] * np.float32(1 / peak)
-            return (sums - pattern.sum(axis=1)[:, None] * offset) @ whitener
+            return ((pattern[:, None] @ samples)[:, 0] - pattern.sum(axis=1)[:, None] * offset) @ whitener
 
         return energy / (threshold * np.outer(self._energies, level)).astype(np.float32)[..., None], whiten
+
+    def _whitener(self, cells: np.ndarray) -> np.ndarray:
+        """[antenna, dimension]: onto enough tiles to hold every strong device, at unit power.
+
+        The first and last symbols reach into the neighbouring frames, whose devices are not worth a dimension.
+        """
+        inner = cells[self._size : -self._size] if self._link.doppler_bins > 4 else cells
+        powers, axes = principal_axes(inner, 1e-12)
+        tiles = max(-(-count_signals(powers, len(inner)) // LANES), 1)
+        axes = axes[:, : min(tiles * LANES, max(self._templates[0].size // 8, 1))]
+        powers, turn = principal_axes(matmul(cells, axes[None])[0], 1e-12)
+        return (axes @ turn * np.sqrt(len(cells) / powers)).astype(np.complex64)
 
     def _earliest(self, evidence: np.ndarray, anchor: int) -> int:
         """The lag of the earliest path within Mg of the path at `anchor`, from the evidence [device, lag]."""
@@ -149,12 +158,14 @@ def _templates(link: Link, size: int) -> tuple[np.ndarray, np.ndarray]:
     return templates, constant(fft(templates, size, norm="ortho"))
 
 
-def _clear_non_finite(samples: np.ndarray) -> float:
-    """Zero any NaN or infinity in place, and return the largest magnitude of I or Q (never quite 0)."""
-    parts = samples.view(np.float32)
+def _normalised(read: Reader, origin: int, count: int) -> Reader:
+    """A reader of one stretch of samples, scaled to a peak of 1, with any NaN or infinity as zero."""
+    parts = read(origin, count).view(np.float32)
     if not np.isfinite(peak := max(parts.max(), -parts.min())):
-        peak = np.abs(np.nan_to_num(parts, copy=False, posinf=0, neginf=0)).max()
-    return max(float(peak), 1e-30)
+        parts = np.nan_to_num(parts, posinf=0, neginf=0)
+        peak = np.abs(parts).max()
+    samples = np.divide(parts, max(peak, np.float32(1e-30)), out=empty(parts.shape, np.float32)).view(np.complex64)
+    return lambda first, length: samples[first - origin :][:length]
 
 
 def _in_every_symbol(matches: np.ndarray, energies: np.ndarray) -> bool:

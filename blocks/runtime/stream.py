@@ -7,6 +7,7 @@ import numpy as np
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Link
+from otfs_dsp.memory import empty
 
 
 class SampleBuffer:
@@ -42,7 +43,7 @@ class SampleBuffer:
         before = min(max(self.start - first, 0), count)
         after = count - before - sum(map(len, pieces))
         silence = np.zeros((max(before, after), self._antennas), np.complex64)
-        return np.concatenate([silence[:before], *pieces, silence[:after]])
+        return np.concatenate([silence[:before], *pieces, silence[:after]], out=empty((count, self._antennas)))
 
 
 class FrameCutter(Block):

@@ -19,8 +19,9 @@ import numpy as np
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.dft import dft_matrix
 from otfs_dsp.jit import kernel, spread
+from otfs_dsp.memory import aligned, empty, zeros
 from otfs_dsp.sensing import SensingOperator
-from otfs_dsp.simd import aligned, empty, mix, scaled, squared, zeros
+from otfs_dsp.simd import mix, scaled, squared
 
 _MOST_STEPS = 200
 _TOLERANCE = 1e-3  # mean squared residual per coefficient, in units of its posterior variance

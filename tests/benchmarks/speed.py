@@ -1,5 +1,6 @@
 """The speed figures of docs/performance.md. Run `make bench` on an idle machine."""
 
+import logging
 import multiprocessing
 import re
 import subprocess
@@ -14,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import blocks
 from flowgraphs import load_scenario
-from otfs_dsp import Link, jit, simd
+from otfs_dsp import Link, jit, memory, simd
 from otfs_dsp.correlation import correlate, doppler_tones
 from otfs_dsp.detectors import DETECTORS, make_detector
 from otfs_dsp.detectors.rows import Start
@@ -23,7 +24,7 @@ from tests.benchmarks.reference import PlainConvSblGamp, dense_baseline_s
 from tests.support import OTFS, ROOT, angle_frames, antenna_frames, write_capture, write_link
 
 LINK = Link()
-FRAMES = 200
+FRAMES = 150
 
 
 def median_s(action, repeats=5):
@@ -160,7 +161,7 @@ def kernels():
     print(f"  memory bandwidth, copying: {bandwidth / 1e9:.0f} GB/s")
     for rows in (40, LINK.devices * LINK.pilot_bins):
         devices, taps = np.divmod(np.arange(rows), rows // 10 if rows == 40 else LINK.pilot_bins)
-        operator, observed = SensingOperator(LINK, devices, taps), simd.zeros((15, 75, 64)) + np.complex64(0.03)
+        operator, observed = SensingOperator(LINK, devices, taps), memory.zeros((15, 75, 64)) + np.complex64(0.03)
         power = np.full((rows, 15, 64), 1e-4, np.float32)
         start = Start(np.zeros(power.shape, np.complex64), power, np.full(64, 1e-4, np.float32), 1)
         solver = make_detector(shape=1).solver(operator, observed, start)
@@ -172,9 +173,9 @@ def kernels():
             f"  a GAMP iteration on {rows} taps: {1e3 * seconds:.2f} ms, {flops / seconds / 1e9:.0f} GFLOP/s, "
             f"{traffic / seconds / 1e9:.0f} GB/s ({traffic / seconds / bandwidth:.0%} of that bandwidth)"
         )
-    tiles = simd.zeros((4, 15, 75, 16))
+    tiles = memory.zeros((4, 15, 75, 16))
     seconds = median_s(lambda: correlate(tiles, pilot_spectra(LINK), doppler_tones(LINK), 69))
-    flops = 8 * LINK.devices * 64 * 75 * (15 + 10 * 15 + 10 * 20)
+    flops = 8 * LINK.devices * 64 * 75 * (15 + 10 * 15 + 10 * 13)
     print(f"  the activity scan: {1e3 * seconds:.2f} ms, {flops / seconds / 1e9:.0f} GFLOP/s, in cache")
     fresh = numba.njit(simd.mix.py_func)
     fresh(*(np.zeros((5, 5), np.complex64) for _ in range(3)))
@@ -185,7 +186,7 @@ def kernels():
 
 def real_time(folder):
     scenario = load_scenario(ROOT / "recordings/narrowband.toml")
-    link, (devices, channel) = scenario.link, scenario.emulator(1000)
+    link, (devices, channel) = scenario.link, scenario.emulator(400)
     recording = write_plain(folder / "narrowband", channel.process(devices))
     print("The narrow-band link, with decoding")
     for options in (["--aligned"], []):
@@ -197,6 +198,7 @@ def real_time(folder):
 
 
 if __name__ == "__main__":
+    logging.disable()
     dense = dense_baseline_s(LINK)
     blas = threadpool_info()[0]
     print(f"Dense baseline: {dense:.1f} s a frame ({blas['num_threads']} threads, {blas.get('architecture')} kernels)")

@@ -1,0 +1,55 @@
+"""Arrays that start on a cache line, so that no vector straddles two."""
+
+import math
+import weakref
+from collections import deque
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from otfs_dsp.jit import kernel
+
+_LINE = 64
+_FRAME_SIZED = range(1 << 20, 1 << 23)  # bytes
+
+
+def empty(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray:
+    """Like numpy.empty.
+
+    The memory of a frame-sized array is used again once nothing refers to it. Otherwise the C library hands it back to
+    the system between frames, and faulting the pages in again costs as much as a transform.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size in _FRAME_SIZED:
+        spares = _spares(size)
+        try:
+            block = spares.pop()
+        except IndexError:
+            block = bytearray(size + _LINE)
+        memory = np.frombuffer(block, np.uint8)
+        weakref.finalize(memory, spares.append, block).atexit = False  # every view keeps `memory` alive
+    else:
+        memory = np.empty(size + _LINE, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray:
+    """`empty`, cleared."""
+    array = empty(shape, dtype)
+    array.fill(0)
+    return array
+
+
+@kernel
+def aligned(size: int) -> np.ndarray:
+    """`empty`, for use inside a kernel: `size` complex64 values."""
+    memory = np.empty(size + 8, np.complex64)
+    start = (64 - np.intp(memory.ctypes.data) % 64) % 64 // 8
+    return memory[start : start + size]
+
+
+@lru_cache(maxsize=8)
+def _spares(size: int) -> deque[bytearray]:
+    return deque(maxlen=6)
