@@ -1,5 +1,6 @@
 """Work on a Dask cluster. Dask pickles its own traffic, so use only a scheduler that you trust."""
 
+import logging
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +13,8 @@ from blocks.runtime.replicas import Chain
 from blocks.runtime.sockets import PATIENCE_S
 from otfs_dsp import InputError
 from otfs_dsp.jit import limit_threads
+
+log = logging.getLogger("otfs")
 
 _CONNECT_S = 10
 
@@ -60,11 +63,11 @@ class ClusterReplicas(Block):
     def start(self) -> None:
         self._client = connect(self.address)
         self._slots = slots(self._client)
-        self._futures: deque[Any] = deque()
+        self._futures: deque[tuple[int, Any]] = deque()
 
     def work(self, frame: Frame) -> Iterator[Frame | None]:
         parts = _Opaque([bytes(part) for part in message.encode(frame)])
-        self._futures.append(self._client.submit(_answer, self._chain, parts, pure=False))
+        self._futures.append((frame.number, self._client.submit(_answer, self._chain, parts, pure=False)))
         return self._collect(self._slots)
 
     def idle(self) -> Iterator[Frame | None]:
@@ -79,13 +82,15 @@ class ClusterReplicas(Block):
 
     def _collect(self, keep: int) -> Iterator[Frame | None]:
         """The results that are next in order, waiting until at most `keep` tasks are out."""
-        while self._futures and (len(self._futures) > keep or self._futures[0].done()):
+        while self._futures and (len(self._futures) > keep or self._futures[0][1].done()):
             try:
-                answers = self._futures[0].result(timeout=4 * PATIENCE_S)
+                answers = self._futures[0][1].result(timeout=4 * PATIENCE_S)
             except TimeoutError:
                 yield None
                 continue
-            self._futures.popleft()
+            number, _ = self._futures.popleft()
+            if not answers:
+                log.warning("frame %d was skipped; the log of its worker says why", number)
             yield from (message.decode(parts, self._chain.link) for parts in answers)
 
 

@@ -6,6 +6,7 @@ from otfs_dsp.impairments import Impairments
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import Score, score
 from otfs_dsp.multipath import Multipath
+from otfs_dsp.pilots import pilot_grids
 from otfs_dsp.satellite_pass import SatellitePass
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "Path",
     "SatellitePass",
     "Score",
+    "pilot_grids",
     "score",
 ]

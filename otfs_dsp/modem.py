@@ -4,7 +4,7 @@ import numpy as np
 
 from otfs_dsp.dft import dft_matrix
 from otfs_dsp.link import Link
-from otfs_dsp.pilots import pilots
+from otfs_dsp.pilots import pilot_grids
 from otfs_dsp.simd import matmul
 
 
@@ -14,7 +14,7 @@ def device_grid(link: Link, device: int, data: np.ndarray | None = None) -> np.n
     `data` is [M - Mt - Mg, N] at unit mean power, and is scaled to the pilot's 1 / (Mt N). Without it the data cells
     are empty.
     """
-    pilot = pilots(link)[device]
+    pilot = pilot_grids(link)[device]
     cells = np.zeros((link.data_bins, link.doppler_bins)) if data is None else data / np.sqrt(link.pilot_cells)
     return np.concatenate([pilot, cells, pilot[link.pilot_bins - link.guard_bins :]])
 

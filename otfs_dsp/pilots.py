@@ -9,7 +9,7 @@ from otfs_dsp.link import Link
 
 
 @lru_cache(maxsize=4)
-def pilots(link: Link) -> np.ndarray:
+def pilot_grids(link: Link) -> np.ndarray:
     """Every device's pilot: read-only complex [device, l < Mt, k].
 
     A standard pilot is CN(0, 1 / (Mt N)) in each cell. It comes from SHAKE-128 rather than from a library's random

@@ -17,7 +17,7 @@ import numpy as np
 from otfs_dsp.dft import constant, dft_matrix
 from otfs_dsp.link import Link
 from otfs_dsp.memory import empty
-from otfs_dsp.pilots import pilots
+from otfs_dsp.pilots import pilot_grids
 from otfs_dsp.simd import matmul
 
 PhaseRamps = Mapping[tuple[int, int], float]
@@ -40,13 +40,15 @@ def to_spectrum(symbols: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=4)
 def pilot_spectra(link: Link) -> np.ndarray:
     """The spectrum of every pilot: [device, n, f]."""
-    return constant(np.fft.fft(np.fft.ifft(pilots(link), axis=2, norm="ortho"), axis=1, norm="ortho").swapaxes(1, 2))
+    return constant(
+        np.fft.fft(np.fft.ifft(pilot_grids(link), axis=2, norm="ortho"), axis=1, norm="ortho").swapaxes(1, 2)
+    )
 
 
 @lru_cache(maxsize=4)
 def pilot_energies(link: Link) -> np.ndarray:
     """The squared norm of each device's columns of X: [device]. Close to 1 for the standard pilots."""
-    return (np.abs(pilots(link)) ** 2).sum(axis=(1, 2)).astype(np.float32)
+    return (np.abs(pilot_grids(link)) ** 2).sum(axis=(1, 2)).astype(np.float32)
 
 
 class SensingOperator:

@@ -19,7 +19,7 @@ from otfs_dsp.correlation import correlate, count_signals, doppler_tones, princi
 from otfs_dsp.dft import constant
 from otfs_dsp.link import Link
 from otfs_dsp.memory import empty
-from otfs_dsp.pilots import pilots
+from otfs_dsp.pilots import pilot_grids
 from otfs_dsp.simd import LANES, matmul
 
 Reader = Callable[[int, int], np.ndarray]
@@ -153,7 +153,7 @@ class FrameSearch:
 @lru_cache(maxsize=2)
 def _templates(link: Link, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Each device's guard and pilot as sent, [device, n, time]; and their unitary DFTs at `size` points."""
-    symbols = np.fft.ifft(pilots(link), axis=2, norm="ortho").swapaxes(1, 2)
+    symbols = np.fft.ifft(pilot_grids(link), axis=2, norm="ortho").swapaxes(1, 2)
     templates = constant(symbols[:, :, np.arange(-link.guard_bins, link.pilot_bins)])
     return templates, constant(fft(templates, size, norm="ortho"))
 

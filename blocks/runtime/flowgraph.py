@@ -4,7 +4,7 @@ import ctypes
 import tempfile
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from multiprocessing.process import BaseProcess
@@ -103,8 +103,11 @@ class Flowgraph:
         threads: dict[Runner, threading.Thread] = {}
         context = zmq.Context()
         try:
-            for runner in runners:
-                runner.block.prepare()
+            with ExitStack() as undo:
+                for runner in runners:
+                    runner.block.prepare()
+                    undo.callback(_close_quietly, runner.block)
+                undo.pop_all()
             for runner in runners:
                 if processes and not runner.block.local:
                     children[runner] = fork(runner.block.name, runner.run)
@@ -126,6 +129,12 @@ class Flowgraph:
             for runner, child in children.items():
                 if not child.is_alive() and not runner.status.done:
                     raise BlockError(runner.block.name, f"its process {cause_of_death(child)}")
+
+
+def _close_quietly(block: Block) -> None:
+    """Undo `prepare` on a block that will never start, and so may not have all that its `close` expects."""
+    with suppress(Exception):
+        block.close()
 
 
 def _wind_down(

@@ -85,6 +85,7 @@ class Replicas(Block):
         self.input, self.output = self._chain.input, self._chain.output
         self.workers = check_integer("workers", workers, 1, 256)
         self._processes: list[BaseProcess] = []
+        self._context: zmq.Context | None = None
 
     @property
     def name(self) -> str:
@@ -121,8 +122,9 @@ class Replicas(Block):
         if self._processes:
             reap(self._processes)
             self._processes = []
-            self._context.destroy()
             self._folder.cleanup()
+        if self._context:
+            self._context.destroy()
 
     def _advance(self, wait_s: float) -> Iterator[Frame | None]:
         """Take the answers that have come, hand out waiting frames, and give those that are next in order."""

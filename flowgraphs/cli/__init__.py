@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import sys
+import traceback
 
 import typer
 from numba.core import event
@@ -52,6 +53,7 @@ def main() -> None:
     logging.getLogger("otfs").addHandler(Notices())
     event.register("numba:compile", _CompileNotice())
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.path.append("")  # so that --detector finds a module in the current folder
     try:
         app()
     except (InputError, OSError, BlockError) as error:
@@ -59,5 +61,7 @@ def main() -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(128 + signal.SIGPIPE)
         reason, bad_input = describe_failure(error)
+        if not bad_input and error.__cause__:
+            traceback.print_exception(error.__cause__)
         say(f"error: {error if isinstance(error, BlockError) else reason}")
         sys.exit(2 if bad_input else 1)

@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import signal
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
@@ -67,8 +68,14 @@ Task = tuple[Point, int, dict[str, Curve]]
 def _key(study: Study, point: Point, curve: Curve) -> str:
     """Names whatever a trial's score depends on, so that results are reused exactly when they still apply."""
     what = describe(point.scenario), study.seed, study.metric == "packet_loss"
-    how = curve.detector, curve.known_phase, curve.options, version("leo-otfs")
+    how = curve.detector, curve.known_phase, curve.options, version("leo-otfs"), _source(curve.detector)
     return hashlib.sha256(json.dumps([what, how], sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def _source(detector: str) -> str:
+    """The code of a user's own detector, so that editing it does not leave its old results standing."""
+    path = getattr(sys.modules.get(detector.partition(":")[0]), "__file__", None) if ":" in detector else None
+    return Path(path).read_text(errors="replace") if path else ""
 
 
 def _missing(study: Study, keys: list[list[str]], scores: dict[tuple[str, int], Score]) -> Iterator[Task]:

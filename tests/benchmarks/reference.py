@@ -11,14 +11,14 @@ from otfs_dsp.angle import steering
 from otfs_dsp.channel import complex_noise, delay_doppler_response, propagate
 from otfs_dsp.detectors.sbl_gamp import ConvSblGamp
 from otfs_dsp.modem import device_grid, modulate
-from otfs_dsp.pilots import pilots
+from otfs_dsp.pilots import pilot_grids
 
 
 def dense_matrix(link, devices, taps, ramps=None):
     """The paper's Phi o X for some rows: [(l, k), (row, k')]."""
     l, k = np.arange(link.pilot_bins)[:, None], range(link.doppler_bins)
     columns = [
-        np.roll(pilots(link)[u], (d, shift), axis=(0, 1))
+        np.roll(pilot_grids(link)[u], (d, shift), axis=(0, 1))
         * np.exp(2j * np.pi * (ramps or {}).get((u, d), 0) * l / link.sample_rate)
         for u, d in zip(devices, taps, strict=True)
         for shift in k
@@ -53,7 +53,7 @@ class PlainGamp:
         link = operator.link
         devices, self.owner = np.unique(operator.devices, return_inverse=True)
         self.taps, self.shape = operator.taps, (len(devices), link.pilot_bins, link.doppler_bins, link.antennas)
-        self.pilots = spectrum(pilots(link)[devices, ..., None]).astype(np.complex64)
+        self.pilots = spectrum(pilot_grids(link)[devices, ..., None]).astype(np.complex64)
         self.gains = np.abs(self.pilots[..., 0]) ** 2
         beside, across = options.coupling
         self.kernel = np.array([[[across] * 3, [beside, 1, beside], [across] * 3]], np.float32)
@@ -107,7 +107,9 @@ def pilot_window(link, devices):
 def window_of_estimate(link, detection):
     """The same, as the paper's model X H predicts it."""
     grids = detection.channel.reshape(*detection.channel.shape[:3], -1)
-    spectra = (spectrum(pilots(link)[detection.ids, ..., None]) * spectrum(grids)).sum(axis=0) * link.pilot_cells**0.5
+    spectra = (spectrum(pilot_grids(link)[detection.ids, ..., None]) * spectrum(grids)).sum(
+        axis=0
+    ) * link.pilot_cells**0.5
     beams = scipy.fft.ifft(spectra, axis=1, norm="ortho").reshape(*spectra.shape[:2], *link.array)
     return scipy.fft.ifft2(beams, norm="ortho").reshape(spectra.shape)
 

@@ -161,6 +161,14 @@ def test_stopping_does_not_wait_for_a_stuck_block(processes):
     assert not multiprocessing.active_children()
 
 
+def test_a_run_that_cannot_start_leaves_no_worker(tmp_path):
+    graph = Flowgraph().connect(*emulator(1), Replicas(*receiver(), workers=2), SigmfSink(tmp_path / "iq"))
+    graph.run()
+    with pytest.raises(InputError, match="already exists"):
+        graph.run()
+    assert not multiprocessing.active_children()
+
+
 def test_a_lost_worker_loses_no_frame(tmp_path, caplog):
     def die_once(frame):
         if frame.number == 4 and not (tmp_path / "died").exists():

@@ -24,7 +24,7 @@ from blocks import (
 from blocks.recording import store
 from otfs_dsp import InputError
 from otfs_dsp.channel import complex_noise
-from otfs_dsp.pilots import pilots
+from otfs_dsp.pilots import pilot_grids
 from tests.support import (
     ROOT,
     SMALL,
@@ -115,7 +115,7 @@ def test_recordings_carry_geometry_gaps_and_labelled_detections(tmp_path):
 
 
 def test_a_users_pilots_travel_with_the_recording(tmp_path):
-    link = replace(SMALL, pilots=pilots(SMALL)[::-1])
+    link = replace(SMALL, pilots=pilot_grids(SMALL)[::-1])
     SigmfSink(tmp_path / "x").drain(antenna_frames(link))
     assert np.array_equal(SigmfSource(tmp_path / "x").link.pilots, link.pilots)
 

@@ -19,7 +19,7 @@ from blocks import (
 from otfs_dsp import Detection, Impairments, InputError, Packet, Path
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.modem import modulate
-from otfs_dsp.pilots import pilots
+from otfs_dsp.pilots import pilot_grids
 from tests.support import SMALL, angle_frames, antenna_frames, detections, same_frames, through, total_score
 
 
@@ -38,7 +38,7 @@ def test_transmitter_sends_pilots_and_unit_qpsk_from_the_active_devices_only():
         ids = [device.id for device in frame.truth]
         assert np.flatnonzero(frame.samples.any(axis=0)).tolist() == ids and len(ids) == 3
         grid = np.fft.fft(frame.samples[:, ids[0]].reshape(9, 112)[:, 16:], axis=0, norm="ortho").T
-        np.testing.assert_allclose(grid[:30], pilots(SMALL)[ids[0]], atol=1e-6)
+        np.testing.assert_allclose(grid[:30], pilot_grids(SMALL)[ids[0]], atol=1e-6)
         np.testing.assert_allclose(np.abs(grid[30:84].copy().view(np.float32)), np.sqrt(1 / 540), atol=1e-6)
         assert frame.truth[0].packet == Packet(b"hi")
     assert same_frames(frames, DeviceTransmitter(SMALL, 6, active=3, message="hi"))

@@ -8,7 +8,7 @@ from otfs_dsp.bounds import parametric_bound, support_bound
 from otfs_dsp.channel import angle_channel, complex_noise
 from otfs_dsp.detectors import DETECTORS, detection_from_channel, make_detector
 from otfs_dsp.metrics import decibels, energy
-from otfs_dsp.pilots import pilots
+from otfs_dsp.pilots import pilot_grids
 from tests.benchmarks.accuracy import OneDirection, TwoOnATap
 from tests.benchmarks.reference import cramer_rao_nmse, pilot_window, window_of_estimate
 from tests.support import SMALL, angle_frames, detections, total_score
@@ -91,7 +91,7 @@ def test_other_links(name, changes):
 
 @every_detector
 def test_a_users_pilots_may_have_any_scale(name):
-    link = replace(SMALL, pilots=np.exp(1j * np.angle(pilots(SMALL))) * 40)
+    link = replace(SMALL, pilots=np.exp(1j * np.angle(pilot_grids(SMALL))) * 40)
     result = total_score(detections(link, 2, name, snr_db=-40))
     assert errors(result) == 0 and result.nmse_db < -15
 

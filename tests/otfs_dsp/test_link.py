@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from otfs_dsp import InputError, Link
-from otfs_dsp.pilots import pilots
+from otfs_dsp.pilots import pilot_grids
 
 
 def test_the_defaults_are_the_papers():
@@ -40,13 +40,13 @@ def test_pilots_follow_the_specification():
     stream = hashlib.shake_128(b"otfs-pilot/5/3").digest(8 * 1125)
     a, b = struct.unpack_from("<II", stream, 8 * (7 * 15 + 2))
     expected = np.sqrt(-np.log((a + 1) / 2**32) / 1125) * np.exp(2j * np.pi * b / 2**32)
-    assert pilots(Link(pilot_seed=5))[3, 7, 2] == pytest.approx(expected, rel=1e-12)
+    assert pilot_grids(Link(pilot_seed=5))[3, 7, 2] == pytest.approx(expected, rel=1e-12)
 
 
 def test_a_users_pilots_are_part_of_the_link():
     own = np.ones((2, 75, 15))
     link = Link(devices=2, pilots=own)
-    assert np.array_equal(pilots(link), own)
+    assert np.array_equal(pilot_grids(link), own)
     assert link != Link(devices=2) and link != Link(devices=2, pilots=2 * own)
     assert link == Link(devices=2, pilots=own.copy())
     for bad, words in ((own[:1], "shape"), (own * np.nan, "finite"), (own * 0, "all zeros")):

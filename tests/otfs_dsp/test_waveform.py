@@ -7,7 +7,7 @@ from otfs_dsp import Link, Multipath, Path
 from otfs_dsp.angle import from_angle, steering, to_angle
 from otfs_dsp.channel import angle_channel, complex_noise, delay_taps, propagate
 from otfs_dsp.modem import demodulate, device_grid, modulate
-from otfs_dsp.pilots import pilots
+from otfs_dsp.pilots import pilot_grids
 from tests.support import SMALL
 
 RNG = np.random.default_rng
@@ -28,7 +28,7 @@ def test_the_modulator_is_the_isfft_followed_by_ofdm():
 
 def test_the_guard_copies_the_end_of_the_pilot():
     grid = device_grid(SMALL, 2, np.ones((SMALL.data_bins, SMALL.doppler_bins)))
-    assert np.array_equal(grid[:30], pilots(SMALL)[2])
+    assert np.array_equal(grid[:30], pilot_grids(SMALL)[2])
     assert np.array_equal(grid[-12:], grid[18:30])
     np.testing.assert_allclose(np.abs(grid[30:-12]) ** 2, 1 / 270)
 
