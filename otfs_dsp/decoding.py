@@ -44,14 +44,10 @@ def decode_frame(link: Link, grid: np.ndarray, devices: Sequence[Device]) -> dic
         before = variances.copy()
         for i in np.flatnonzero(variances):
             device, cells = devices[i].id, (to_doppler @ estimates[i]).T
-            payload, belief = decode_packet(link, device, cells * np.float32(_CAUTION * np.sqrt(8) / noises[i]))
+            llrs, noisy = cells * np.float32(_CAUTION * np.sqrt(8) / noises[i]), bool(noises[i] > _CLEAN)
+            payload, belief = decode_packet(link, device, llrs, soft=noisy)
             results[device] = Decoded(payload, cells)
-            if payload is not None:
-                variances[i] = 0
-            elif noises[i] < _CLEAN:
-                belief, variances[i] = cells, 0
-            else:
-                variances[i] = max(1 - np.mean(np.abs(belief) ** 2), 0.01)
+            variances[i] = max(1 - np.mean(np.abs(belief) ** 2), 0.01) if payload is None and noisy else 0
             means[i] = to_symbols @ belief.T
         if not variances.any() or (before - variances).max() < _PROGRESS:
             break

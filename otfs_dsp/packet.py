@@ -38,11 +38,11 @@ def encode_packet(link: Link, device: int, payload: bytes) -> np.ndarray:
     return _cells(link, device, 1 - 2 * convolutional.encode(bits).astype(np.float32))
 
 
-def decode_packet(link: Link, device: int, llrs: np.ndarray) -> tuple[bytes | None, np.ndarray]:
+def decode_packet(link: Link, device: int, llrs: np.ndarray, soft: bool = True) -> tuple[bytes | None, np.ndarray]:
     """Decode data cells whose real and imaginary parts are log-likelihood ratios, ln P(+) / P(-).
 
-    Returns the payload, or None if it fails its check; and the mean of each cell given the code. For a good packet
-    that is the cell itself.
+    Returns the payload, or None if it fails its check; and the mean of each cell. For a good packet that is the cell
+    as sent. For a bad one it is the mean given the code or, if not `soft`, given the cell's own ratios alone.
     """
     coded = np.empty(2 * llrs.size, np.float32)
     coded[_interleaver(link, device)] = np.ascontiguousarray(llrs, np.complex64).view(np.float32).ravel()
@@ -53,7 +53,7 @@ def decode_packet(link: Link, device: int, llrs: np.ndarray) -> tuple[bytes | No
     fits = end - _LENGTH_BYTES <= payload_limit(link)
     if fits and zlib.crc32(block[:end]).to_bytes(_CRC_BYTES) == block[end : end + _CRC_BYTES]:
         return block[_LENGTH_BYTES:end], encode_packet(link, device, block[_LENGTH_BYTES:end])
-    return None, _cells(link, device, np.tanh(trellis.beliefs() / 2))
+    return None, _cells(link, device, np.tanh((trellis.beliefs() if soft else coded) / 2))
 
 
 def _block_bits(link: Link) -> int:

@@ -82,9 +82,8 @@ class FrameSearch:
         # Lost samples break every device's pilots, whereas a fade within the frame is one device's own.
         inside = evidence[:, start : start + guard + 1]
         strengths = inside.max(axis=(1, 2))
-        for device in np.argsort(-strengths)[
-            : np.clip(np.count_nonzero(strengths > strengths.max() / 4), 1, _WITNESSES)
-        ]:
+        witnesses = np.argsort(-strengths)[:_WITNESSES]
+        for device in witnesses[strengths[witnesses] >= strengths.max() / 4]:
             lag, doppler = divmod(int(inside[device].argmax()), inside.shape[2])
             matches = self._match(read, whiten, device, first + start + lag, doppler)
             if _in_every_symbol(matches, (np.abs(self._templates[device]) ** 2).sum(axis=1)):
