@@ -64,3 +64,9 @@ def test_links_and_named_functions_exist(page):
 def test_no_released_name_has_gone(package):
     module = importlib.import_module(package)
     assert set(RELEASED[package].split()) <= {name for name in module.__all__ if hasattr(module, name)}
+
+
+@pytest.mark.parametrize(("package", "above"), [("otfs_dsp", "blocks|flowgraphs|zmq|sigmf"), ("blocks", "flowgraphs")])
+def test_imports_run_one_way(package, above):
+    pattern = re.compile(rf"^\s*(from|import) ({above})\b", re.M)
+    assert not [path for path in (ROOT / package).rglob("*.py") if pattern.search(path.read_text())]
