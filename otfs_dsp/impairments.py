@@ -4,13 +4,17 @@ import cmath
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import gammainccinv
 
+from otfs_dsp.correlation import principal_axes
 from otfs_dsp.devices import Path
 from otfs_dsp.errors import InputError, check_integer, check_number
 from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
+from otfs_dsp.simd import read_only
 
-_DC_EVIDENCE = 6.0  # the mean's power must be this many times what the signal alone would give it
+_DC_FALSE_ALARM = 1e-9
+_REPEATS = 3  # the end of the pilot is in a symbol three times, which up to triples the variance of the signal's mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,14 +64,21 @@ class Impairments:
 
 
 def dc_offset(samples: np.ndarray) -> np.ndarray | None:
-    """Each antenna's mean over [time, antenna], or None if there is no more than the signal itself would show.
+    """Each antenna's mean over [time, antenna], or None if the signal itself could have given it.
 
-    Removing a mean that is not there would cost a little signal, and at high SNR that would limit the estimates.
+    Removing a mean that is not there takes a little of the signal with it, which at high SNR would limit the
+    estimates. The mean is judged after whitening across the array, where even a small DC stands out from the devices.
     """
-    sums, squares = _moments(samples.view(np.float32))
-    mean = sums.view(complex) / len(samples)
+    count, antennas = samples.shape
+    sums, squares = _moments(read_only(samples.view(np.float32)))
+    mean = sums.view(complex) / count
     power = np.vdot(mean, mean).real
-    return mean.astype(np.complex64) if power * len(samples) > _DC_EVIDENCE * (squares / len(samples) - power) else None
+    if not power * count > _REPEATS * (squares / count - power):  # leaving so little does no more harm than removing it
+        return None
+    cells = ((samples[:: max(count // (10 * antennas), 1)] - mean) / np.sqrt(squares / count)).astype(np.complex64)
+    powers, axes = principal_axes(cells, 1e-12)
+    evidence = count * len(cells) * (np.abs(mean @ axes) ** 2 / powers).sum() / (squares / count)
+    return mean.astype(np.complex64) if evidence > _REPEATS * gammainccinv(antennas, _DC_FALSE_ALARM) else None
 
 
 def check_calibration(link: Link, gains: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from blocks import AngleTransform, Detector, Domain, Frame, SfftReceiver, Sink, Source
+from blocks import AngleTransform, Detector, Domain, Frame, FrontEnd, SfftReceiver, Sink, Source
 from flowgraphs import Scenario
 from otfs_dsp import Link, Score, score
 
@@ -46,7 +46,7 @@ def antenna_frames(link=SMALL, frames=3, seed=0, message=None, **scenario):
 
 
 def angle_frames(link=SMALL, frames=3, **scenario):
-    return through(antenna_frames(link, frames, **scenario), SfftReceiver(link), AngleTransform(link))
+    return through(antenna_frames(link, frames, **scenario), FrontEnd(link), SfftReceiver(link), AngleTransform(link))
 
 
 def detections(link=SMALL, frames=3, detector="convsbl-gamp", options=None, **scenario):

@@ -83,6 +83,14 @@ def test_front_end_removes_dc_and_calibrates_but_leaves_clean_frames_alone():
         FrontEnd(SMALL, np.ones(5))
 
 
+def test_front_end_tells_a_lone_devices_own_mean_from_a_small_dc():
+    frames = list(antenna_frames(frames=300, active=1, snr_db=30))
+    assert same_frames(FrontEnd(SMALL).process(frames), frames)
+    offset = 0.006 * np.exp(1j * np.arange(6) ** 2)  # 20 dB below the signal
+    mended = FrontEnd(SMALL).process(frame.replace(samples=frame.samples + offset) for frame in frames)
+    assert sum(np.abs(frame.samples.mean(axis=0)).max() < 1e-6 for frame in mended) >= 295
+
+
 @pytest.mark.parametrize("array", [(1, 1), (2, 3)])
 def test_sfft_receiver_and_angle_transform(array):
     link = replace(SMALL, array=array)
