@@ -75,9 +75,9 @@ def dc_offset(samples: np.ndarray) -> np.ndarray | None:
     power = np.vdot(mean, mean).real
     if not power * count > _REPEATS * (squares / count - power):  # leaving so little does no more harm than removing it
         return None
-    cells = ((samples[:: max(count // (10 * antennas), 1)] - mean) / np.sqrt(squares / count)).astype(np.complex64)
-    powers, axes = principal_axes(cells, 1e-12)
-    evidence = count * len(cells) * (np.abs(mean @ axes) ** 2 / powers).sum() / (squares / count)
+    level = np.sqrt(squares / count)
+    powers, axes = principal_axes((samples - mean.astype(np.complex64)) / np.float32(level), 1e-12)
+    evidence = (np.abs(count * mean / level @ axes) ** 2 / powers).sum()
     return mean.astype(np.complex64) if evidence > _REPEATS * gammainccinv(antennas, _DC_FALSE_ALARM) else None
 
 

@@ -41,7 +41,7 @@ def plot_study(study: Study, estimates: np.ndarray, path: Path) -> None:
         note += "" if study.metric == "nmse" else "\nhollow triangle: none seen, so the upper limit"
         axes.set_title("\n".join(filter(None, [panel, note])), fontsize="medium", parse_math=False)
         axes.set(xlabel=_AXIS_LABELS.get(study.parameter, study.parameter), ylabel=_AXIS_LABELS[study.metric])
-        if len(x) <= 12:
+        if len(x) <= 12 and x.dtype.kind == "i":
             axes.set_xticks(x)
         axes.grid(alpha=0.3)
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, fontsize="small", frameon=False)

@@ -16,7 +16,7 @@ from blocks import (
     PacketDecoder,
     SfftReceiver,
 )
-from otfs_dsp import Detection, Impairments, InputError, Packet, Path
+from otfs_dsp import Detection, Impairments, InputError, Link, Packet, Path
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.modem import modulate
 from otfs_dsp.pilots import pilot_grids
@@ -81,6 +81,11 @@ def test_front_end_removes_dc_and_calibrates_but_leaves_clean_frames_alone():
     np.testing.assert_allclose(mended.samples, clean.samples - clean.samples.mean(axis=0), atol=1e-6)
     with pytest.raises(InputError, match="one number for each antenna"):
         FrontEnd(SMALL, np.ones(5))
+
+
+def test_front_end_does_not_take_the_tail_of_the_frame_before_for_dc():
+    frames = list(antenna_frames(Link(), 8, seed=7, snr_db=30))
+    assert same_frames(FrontEnd(Link()).process(frames), frames)
 
 
 def test_front_end_tells_a_lone_devices_own_mean_from_a_small_dc():
