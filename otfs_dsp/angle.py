@@ -6,9 +6,9 @@ from otfs_dsp.dft import dft_matrix
 from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.memory import aligned, empty
-from otfs_dsp.simd import mix, read_only, scale_rows
+from otfs_dsp.simd import mix, read_only
 
-_BATCH = 30  # cells
+_BATCH = 5  # cells
 
 
 def steering(link: Link, direction: tuple[float, float]) -> np.ndarray:
@@ -37,16 +37,12 @@ def _transform(values: np.ndarray, sign: int) -> np.ndarray:
 
 @kernel
 def _transform_cells(out: np.ndarray, cells: np.ndarray, along_y: np.ndarray, along_z: np.ndarray) -> None:
-    """A batch at a time, laid out as [y, cell, z] so that the DFT along y runs over long rows."""
+    """A batch at a time, so that the halfway result stays in cache, and memory is read and written in order."""
     _, ny, nz = cells.shape
-    turned, halfway = aligned(ny * _BATCH * nz), aligned(ny * _BATCH * nz)
-    turned.fill(0)
-    source, target = turned.reshape(ny, _BATCH, nz), halfway.reshape(ny, _BATCH, nz)
-    ones = np.ones(_BATCH, np.complex64)
+    halfway = aligned(_BATCH * ny * nz).reshape(_BATCH, ny, nz)
+    lines, rows = cells.reshape(-1, nz), halfway.reshape(-1, nz)
     for start in range(0, len(cells), _BATCH):
         count = min(_BATCH, len(cells) - start)
-        for y in range(ny):
-            scale_rows(source[y, :count], ones, cells[start : start + count, y])
-        mix(halfway.reshape(ny, -1), along_y, turned.reshape(ny, -1))
-        for y in range(ny):
-            mix(out[start : start + count, y], target[y], along_z)
+        mix(rows[: count * ny], lines[start * ny :], along_z)
+        for cell in range(count):
+            mix(out[start + cell], along_y, halfway[cell])

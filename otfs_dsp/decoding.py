@@ -13,7 +13,7 @@ from otfs_dsp.devices import Device
 from otfs_dsp.dft import dft_matrix
 from otfs_dsp.equaliser import Equaliser
 from otfs_dsp.link import Link
-from otfs_dsp.packet import decode_packet, payload_limit
+from otfs_dsp.packet import ReceivedPacket, payload_limit
 
 _MOST_ROUNDS = 12
 _CLEAN = 0.1  # cells this free of noise that fail the CRC hold no packet
@@ -41,14 +41,18 @@ def decode_frame(link: Link, grid: np.ndarray, devices: Sequence[Device]) -> dic
     results = {}
     for _ in range(_MOST_ROUNDS):
         estimates, noises = equaliser.estimate(means, variances)
-        before = variances.copy()
+        before, packets = variances.copy(), {}
         for i in np.flatnonzero(variances):
             device, cells = devices[i].id, (to_doppler @ estimates[i]).T
-            llrs, noisy = cells * np.float32(_CAUTION * np.sqrt(8) / noises[i]), bool(noises[i] > _CLEAN)
-            payload, belief = decode_packet(link, device, llrs, soft=noisy)
-            results[device] = Decoded(payload, cells)
-            variances[i] = max(1 - np.mean(np.abs(belief) ** 2), 0.01) if payload is None and noisy else 0
+            packets[i] = ReceivedPacket(link, device, cells * np.float32(_CAUTION * np.sqrt(8) / noises[i]))
+            results[device] = Decoded(packets[i].payload, cells)
+            variances[i] *= packets[i].payload is None and noises[i] > _CLEAN
+        if not variances.any():
+            break
+        for i, packet in packets.items():
+            belief = packet.mean_cells(coded=bool(variances[i]))
             means[i] = to_symbols @ belief.T
-        if not variances.any() or (before - variances).max() < _PROGRESS:
+            variances[i] = max(1 - np.mean(np.abs(belief) ** 2), 0.01) if variances[i] else 0
+        if (before - variances).max() < _PROGRESS:
             break
     return results

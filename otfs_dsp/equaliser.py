@@ -6,6 +6,7 @@ grow with the number of antennas.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from otfs_dsp.angle import steering, to_angle
 from otfs_dsp.channel import complex_noise, delay_taps
 from otfs_dsp.devices import Device
+from otfs_dsp.dft import constant
 from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
@@ -48,8 +50,7 @@ class Equaliser:
         beams = {(i, path.direction): None for i, device in enumerate(devices) for path in device.paths}
         self._paths = _tabulate(link, devices, list(beams), 1 / (unit * np.sqrt(link.pilot_cells)))
         received = to_symbols(grid.reshape(*grid.shape[:2], -1) * np.float32(1 / unit))
-        known = np.array([modulate(link, device_grid(link, device.id)) for device in devices]) * link.pilot_cells**0.5
-        known = known.astype(np.complex64).reshape(len(devices), link.doppler_bins, -1)
+        known = np.array([_pilot_symbols(link, device.id) for device in devices])
         pilots = np.zeros((len(beams), *received.shape[:2]), np.complex64)
         _propagate(pilots, known, -link.cyclic_prefix, self._paths, np.ones(len(devices), np.float32))
         signatures, self._noise = _signatures(link, received, pilots, [direction for _, direction in beams])
@@ -85,6 +86,13 @@ class Equaliser:
         xi = np.maximum(xi, 1e-6)
         noises = np.maximum(power / xi**2, 1 / xi)
         return means + q / xi[:, None, None], np.maximum(noises - variances, 0.05 * noises)
+
+
+@lru_cache(maxsize=256)
+def _pilot_symbols(link: Link, device: int) -> np.ndarray:
+    """What a device sends apart from its data, on the scale of unit-power cells: [n, Mcp + l]."""
+    waveform = modulate(link, device_grid(link, device)) * link.pilot_cells**0.5
+    return constant(waveform.reshape(link.doppler_bins, -1))
 
 
 def _tabulate(

@@ -38,22 +38,29 @@ def encode_packet(link: Link, device: int, payload: bytes) -> np.ndarray:
     return _cells(link, device, 1 - 2 * convolutional.encode(bits).astype(np.float32))
 
 
-def decode_packet(link: Link, device: int, llrs: np.ndarray, soft: bool = True) -> tuple[bytes | None, np.ndarray]:
-    """Decode data cells whose real and imaginary parts are log-likelihood ratios, ln P(+) / P(-).
+class ReceivedPacket:
+    """Decodes data cells whose real and imaginary parts are log-likelihood ratios, ln P(+) / P(-).
 
-    Returns the payload, or None if it fails its check; and the mean of each cell. For a good packet that is the cell
-    as sent. For a bad one it is the mean given the code or, if not `soft`, given the cell's own ratios alone.
+    Attributes:
+        payload: None if it fails its check.
     """
-    coded = np.empty(2 * llrs.size, np.float32)
-    coded[_interleaver(link, device)] = np.ascontiguousarray(llrs, np.complex64).view(np.float32).ravel()
-    trellis = convolutional.Trellis(coded)
-    bits = trellis.bits()
-    block = np.packbits(bits ^ _scrambler(link, device)).tobytes()
-    end = _LENGTH_BYTES + int.from_bytes(block[:_LENGTH_BYTES])
-    fits = end - _LENGTH_BYTES <= payload_limit(link)
-    if fits and zlib.crc32(block[:end]).to_bytes(_CRC_BYTES) == block[end : end + _CRC_BYTES]:
-        return block[_LENGTH_BYTES:end], encode_packet(link, device, block[_LENGTH_BYTES:end])
-    return None, _cells(link, device, np.tanh((trellis.beliefs() if soft else coded) / 2))
+
+    def __init__(self, link: Link, device: int, llrs: np.ndarray) -> None:
+        self._link, self._device = link, device
+        self._coded = np.empty(2 * llrs.size, np.float32)
+        self._coded[_interleaver(link, device)] = np.ascontiguousarray(llrs, np.complex64).view(np.float32).ravel()
+        self._trellis = convolutional.Trellis(self._coded)
+        block = np.packbits(self._trellis.bits() ^ _scrambler(link, device)).tobytes()
+        end = _LENGTH_BYTES + int.from_bytes(block[:_LENGTH_BYTES])
+        fits = end - _LENGTH_BYTES <= payload_limit(link)
+        intact = fits and zlib.crc32(block[:end]).to_bytes(_CRC_BYTES) == block[end : end + _CRC_BYTES]
+        self.payload = block[_LENGTH_BYTES:end] if intact else None
+
+    def mean_cells(self, coded: bool) -> np.ndarray:
+        """The cells as sent if the packet is good; otherwise their means, given the code if they are `coded`."""
+        if self.payload is not None:
+            return encode_packet(self._link, self._device, self.payload)
+        return _cells(self._link, self._device, np.tanh((self._trellis.beliefs() if coded else self._coded) / 2))
 
 
 def _block_bits(link: Link) -> int:

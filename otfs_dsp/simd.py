@@ -186,3 +186,12 @@ def squared(value: complex) -> float:
 def scaled(value: complex, factor: Single) -> complex:
     """value factor for a real factor, which Numba would otherwise promote to complex."""
     return complex(value.real * factor, value.imag * factor)
+
+
+@kernel
+def floats(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x and j x, each as interleaved floats. A long complex loop written on these vectorises with no shuffles."""
+    turned = np.empty_like(values)
+    for i in range(len(values)):
+        turned[i] = complex(-values[i].imag, values[i].real)
+    return values.view(np.float32), turned.view(np.float32)

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Self
 from typer import Option
 
 import blocks
-from blocks import Block, Domain, Flowgraph, Frame, Port, Sink
+from blocks import Block, Domain, Flowgraph, Frame, Sink
 from blocks.runtime.flowgraph import BlockStats
 from flowgraphs.cli.terminal import progress, say
 from flowgraphs.cluster import ClusterReplicas
@@ -70,8 +70,8 @@ class Receiver:
         """Take frames of `domain` from the chain `head` all the way to the sinks, and sum up."""
         graph = Flowgraph()
         chain = [*head, *self._stages(link, domain)]
-        scoring, meter = blocks.ScoringSink(), _Meter()
-        sinks: list[Sink] = [blocks.JsonSink() if self.json else blocks.ConsoleSink(), scoring, meter]
+        meter = _Meter()
+        sinks: list[Sink] = [blocks.JsonSink() if self.json else blocks.ConsoleSink(), meter]
         if self.estimates:
             sinks.append(blocks.EstimatesSink(self.estimates, overwrite=self.overwrite))
         if self.report:
@@ -89,10 +89,10 @@ class Receiver:
         except KeyboardInterrupt:
             say(f"interrupted after {meter.frames} frames")
             raise
-        summary = _summary(meter.frames, meter.devices, scoring.score, self.decode)
+        summary = _summary(meter.frames, meter.devices, meter.score, self.decode)
         print("\n" * (not self.json) + summary, file=sys.stderr if self.json else sys.stdout)
         if self.stats:
-            _show_stats([row for row in stats if row.name != meter.name], meter)
+            _show_stats(stats, meter)
 
     def _stages(self, link: Link, domain: Domain) -> list[Block]:
         """The blocks from `domain` to packets. The costly ones are replicated if that was asked for."""
@@ -114,19 +114,21 @@ class Receiver:
         return [*front[skipped:], *back]
 
 
-class _Meter(Sink):
-    """Counts and times the frames, and shows progress. It starts after any fork, as the bar's thread must."""
+class _Meter(blocks.ScoringSink):
+    """Also counts and times the frames, and shows progress. It starts after any fork, as the bar's thread must."""
 
-    input = Port(Domain.DETECTIONS)
+    name = "ScoringSink"
     total: int | None = None
     frames = devices = 0
     first_s = last_s = 0.0
 
     def start(self) -> None:
+        super().start()
         self._stack = ExitStack()
         self._advance: Callable[[int], None] = self._stack.enter_context(progress("frames", self.total))
 
     def consume(self, frame: Frame) -> None:
+        super().consume(frame)
         self.last_s = time.perf_counter()
         self.first_s = self.first_s or self.last_s
         self.frames += 1

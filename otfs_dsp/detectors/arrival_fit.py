@@ -7,7 +7,7 @@ import numpy as np
 from otfs_dsp.detectors.parameters import plane_wave
 from otfs_dsp.detectors.path_fit import IMAGINARY, REAL, SIGNIFICANT, Pilot, fit_paths, synthesise
 from otfs_dsp.jit import kernel
-from otfs_dsp.simd import Single, squared
+from otfs_dsp.simd import Single, floats, squared
 
 _SETTLED = 10.0  # an update that moves less energy than this many noise variances leaves far less still to move
 
@@ -115,18 +115,6 @@ def _transform(residual: Residual, values: np.ndarray, inverse: bool) -> np.ndar
     return result
 
 
-# These three pass over the whole residual. On floats, with j x written out beside x, they vectorise with no shuffles.
-
-
-@kernel
-def _floats(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """x and j x, each as interleaved floats."""
-    turned = np.empty_like(values)
-    for i in range(len(values)):
-        turned[i] = complex(-values[i].imag, values[i].real)
-    return values.view(np.float32), turned.view(np.float32)
-
-
 @kernel
 def _beamform(residual: np.ndarray, signature: np.ndarray, own: np.ndarray) -> np.ndarray:
     """own + signature^H residual: [cell]."""
@@ -146,7 +134,7 @@ def _beamform(residual: np.ndarray, signature: np.ndarray, own: np.ndarray) -> n
 @kernel
 def _correlate(residual: np.ndarray, waveform: np.ndarray) -> np.ndarray:
     """residual conj(waveform): [a]."""
-    rows, (x, jx) = residual.view(np.float32), _floats(waveform)
+    rows, (x, jx) = residual.view(np.float32), floats(waveform)
     result = np.empty(len(rows), np.complex64)
     for a in range(len(rows)):
         real = imaginary = np.float32(0)
@@ -160,7 +148,7 @@ def _correlate(residual: np.ndarray, waveform: np.ndarray) -> np.ndarray:
 @kernel
 def _exchange(residual: np.ndarray, noise: np.ndarray, old: tuple, new: tuple) -> Single:
     """Put the `old` (signature, waveform) back and take the `new` out. Updates `noise`; returns the energy moved."""
-    rows, (x, jx), (y, jy) = residual.view(np.float32), _floats(old[1]), _floats(new[1])
+    rows, (x, jx), (y, jy) = residual.view(np.float32), floats(old[1]), floats(new[1])
     moved = np.float32(0)
     for a in range(len(rows)):
         back, out, left = old[0][a], new[0][a], np.float32(0)

@@ -18,7 +18,7 @@ from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.modem import device_grid, modulate
 from otfs_dsp.sensing import pilot_energies, pilot_spectra
-from otfs_dsp.simd import Single, mix, scaled, squared
+from otfs_dsp.simd import Single, floats, mix, scaled, squared
 
 REAL, IMAGINARY, DOPPLER, DELAY = range(4)
 SIGNIFICANT = 11.0  # a path is kept while its power is this many times its estimate's variance
@@ -304,14 +304,17 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 @kernel
 def _gram(vectors: np.ndarray) -> np.ndarray:
     """conj(vectors) @ vectors.T."""
-    count, length = vectors.shape
-    conjugates = np.empty((length, count), np.complex64)
-    for i in range(length):
-        for j in range(count):
-            conjugates[i, j] = vectors[j, i].conjugate()
-    gram = np.empty((count, count), np.complex64)
-    mix(gram, vectors, conjugates)
-    return gram.T
+    count = len(vectors)
+    parts, gram = vectors.view(np.float32), np.empty((count, count), np.complex64)
+    for i in range(count):
+        x, jx = floats(vectors[i])
+        for j in range(i, count):
+            real = imaginary = np.float32(0)
+            for t in range(len(x)):
+                real += x[t] * parts[j, t]
+                imaginary += jx[t] * parts[j, t]
+            gram[j, i], gram[i, j] = complex(real, -imaginary), complex(real, imaginary)
+    return gram
 
 
 @kernel

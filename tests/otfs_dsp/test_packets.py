@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from otfs_dsp import InputError, Link, Multipath, convolutional
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.decoding import decode_frame
-from otfs_dsp.packet import decode_packet, encode_packet, payload_limit
+from otfs_dsp.packet import ReceivedPacket, encode_packet, payload_limit
 from tests.benchmarks.accuracy import OneDirection
 from tests.support import ROOT, SMALL, angle_frames
 
@@ -58,8 +58,8 @@ def test_the_trellis_matches_a_search_of_every_codeword():
 def test_a_payload_survives_noise_and_belongs_to_one_device(payload):
     cells = encode_packet(SMALL, 1, payload)
     noisy = cells + complex_noise(np.random.default_rng(0), cells.shape, 0.2)
-    assert decode_packet(SMALL, 1, noisy)[0] == payload
-    assert decode_packet(SMALL, 2, noisy)[0] is None
+    assert ReceivedPacket(SMALL, 1, noisy).payload == payload
+    assert ReceivedPacket(SMALL, 2, noisy).payload is None
 
 
 def test_the_limit_is_stated():
