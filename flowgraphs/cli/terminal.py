@@ -43,6 +43,7 @@ def progress(unit: str, total: int | None) -> Iterator[Callable[[int], None]]:
 
     def advance(amount: int) -> None:
         nonlocal done, shown
+        shown = shown if done else time.monotonic()  # time spent compiling is no reason to report
         done += amount
         if time.monotonic() - shown > _PLAIN_INTERVAL_S:
             shown = time.monotonic()
