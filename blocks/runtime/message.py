@@ -44,10 +44,8 @@ def decode(parts: Sequence[Any], link: Link | None = None) -> Frame | None:
     domain = metadata.read_domain(fields)
     if link is None:
         link = metadata.read_link(fields)
-    elif fields.get("otfs:link") != link.to_dict() or fields.get("otfs:pilots_sha256", "") != link.pilots_sha256:
-        theirs = metadata.read_link({"otfs:link": fields.get("otfs:link")})
-        if theirs.to_dict() != link.to_dict() or fields.get("otfs:pilots_sha256", "") != link.pilots_sha256:
-            raise InputError(f"the message is of another link: {theirs.difference(link)}")
+    else:
+        _check_link(fields, link)
     notes = metadata.read_notes(annotations, link)
     if notes is None or fields.get("core:datatype") != "cf32_le" or len(parts) < 2:
         raise InputError("a message needs a frame annotation, and cf32_le samples")
@@ -68,6 +66,14 @@ def _opening(link: Link, domain: Domain, sample_rate: float | None) -> str:
     captures = [{"core:sample_start": 0, "core:frequency": link.carrier_hz}]
     fields = metadata.describe_stream(link, domain, sample_rate)
     return f'{{"global":{_to_json(fields)},"captures":{_to_json(captures)},"annotations":'
+
+
+def _check_link(fields: dict[str, Any], link: Link) -> None:
+    """Refuse a message of another link. One that leaves keys at their defaults is parsed to find out."""
+    table = fields.get("otfs:link")
+    theirs = link if table == link.to_dict() else metadata.read_link({"otfs:link": table})
+    if theirs.to_dict() != link.to_dict() or fields.get("otfs:pilots_sha256", "") != link.pilots_sha256:
+        raise InputError(f"the message is of another link: {theirs.difference(link)}")
 
 
 def _parse(text: memoryview) -> tuple[dict[str, Any], list[Any]]:

@@ -74,7 +74,7 @@ class GreedyDetector(ABC):
         return detection if self.energy_threshold is None else _above(detection, self.energy_threshold)
 
     def _fit(self, link: Link, model: Model) -> ActivityTest:
-        """Grow the model until its settled residual holds no pilot; return the test against that residual."""
+        """Grow the model until its residual holds no pilot, and settle it. Returns the test against what is left."""
         for _ in range(_MOST_ROUNDS):
             test = ActivityTest(link, model.residual(), self.false_alarm)
             if not (test.has_strong_signal and model.grow(test, True)) and not model.grow(test, False):

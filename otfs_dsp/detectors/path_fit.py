@@ -92,7 +92,8 @@ def fit_paths(pilot: Pilot, beam: np.ndarray, paths: np.ndarray, floor: float) -
     threshold = np.log(pilot.inverse_dft.shape[1] * len(pilot.dopplers) / _PATH_FALSE_ALARM)
     left, trial_left = np.empty_like(beam), np.empty_like(beam)
     paths = _refine(pilot, beam, paths, floor, False)
-    misfit = _subtract(left, beam, synthesise(pilot, paths))
+    waveform = synthesise(pilot, paths)
+    misfit = _subtract(left, beam, waveform)
     barred = np.zeros(pilot.inverse_dft.shape[1], np.bool_)  # taps where a new path did no good
     for _ in range(2 * most * (len(paths) > 0)):
         noise, newcomer = misfit / len(beam) + floor, _strongest(pilot, left, barred)
@@ -102,12 +103,14 @@ def fit_paths(pilot: Pilot, beam: np.ndarray, paths: np.ndarray, floor: float) -
         for path in paths:
             crowded |= abs(path[DELAY] - newcomer[DELAY]) < 2
         trial = _refine(pilot, beam, _without(paths, -1, newcomer), floor, crowded)
-        trial_misfit = _subtract(trial_left, beam, synthesise(pilot, trial))
+        trial_waveform = synthesise(pilot, trial)
+        trial_misfit = _subtract(trial_left, beam, trial_waveform)
         if trial_misfit < misfit - SIGNIFICANT * noise:
-            paths, misfit, left, trial_left = trial, trial_misfit, trial_left, left
+            paths, waveform, misfit = trial, trial_waveform, trial_misfit
+            left, trial_left = trial_left, left
         else:
             barred[int(newcomer[DELAY])] = True
-    return paths, synthesise(pilot, paths)
+    return paths, waveform
 
 
 @kernel
