@@ -27,6 +27,12 @@ def link(tmp_path, monkeypatch):
     return ["--config", write_link(tmp_path / "link.toml", more="[simulation]\nactive = 3\n")]
 
 
+@pytest.fixture
+def compiled(link):
+    """For exact comparisons: the run that compiles a kernel can differ from later ones in the last digit."""
+    otfs("simulate", *link, check=True)
+
+
 def lines(result):
     assert result.returncode == 0, result.stderr
     return [json.loads(line) for line in result.stdout.splitlines()]
@@ -36,6 +42,7 @@ def ids(result):
     return [[device["id"] for device in line["devices"]] for line in lines(result)]
 
 
+@pytest.mark.usefixtures("compiled")
 def test_simulate_and_every_way_of_replaying_print_the_same_lines(link):
     simulated = lines(otfs("simulate", *link, "--frames", 4, "--message", "héllo", "--record", "iq", "--json"))
     assert {device["payload"] for line in simulated for device in line["devices"]} == {"héllo".encode().hex()}
@@ -135,6 +142,7 @@ def test_however_it_is_stopped_the_recording_replays_and_no_process_is_left(link
         sigmf.fromfile("iq.sigmf-meta").validate()
 
 
+@pytest.mark.usefixtures("compiled")
 def test_replay_on_dask_loses_no_frame_with_a_worker(link, cluster):
     SigmfSink("iq").drain(antenna_frames(frames=40))
     command = [*OTFS, "replay", "iq", "--json", "--scheduler", cluster.address]
