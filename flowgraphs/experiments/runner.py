@@ -16,7 +16,7 @@ from itertools import islice
 from pathlib import Path
 
 from blocks import BlockError
-from flowgraphs import cluster
+from flowgraphs.cluster import Cluster
 from flowgraphs.experiments.results import describe, write_results
 from flowgraphs.experiments.study import Curve, Point, Study
 from flowgraphs.experiments.trial import run_trial
@@ -107,8 +107,8 @@ def _run(
 def _executor(workers: int | None, scheduler: str | None) -> Iterator[tuple[Executor, int]]:
     """An executor, and how many tasks to keep in it."""
     if scheduler:
-        with cluster.connect(scheduler) as client:
-            yield client.get_executor(pure=False), cluster.slots(client)
+        with Cluster(scheduler) as cluster:
+            yield cluster, cluster.slots
         return
     workers, others = workers or cores(), set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _begin_worker, (os.getpid(),))

@@ -23,7 +23,7 @@ def cluster(require, tmp_path):
     try:
         with Client(address, timeout=60, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=60)
-        yield SimpleNamespace(address=address, workers=processes[1:])
+            yield SimpleNamespace(address=address, client=client, scheduler=processes[0], workers=processes[1:])
     finally:
         for process in processes:
             process.kill()
