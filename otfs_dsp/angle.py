@@ -6,9 +6,9 @@ from otfs_dsp.dft import dft_matrix
 from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.memory import aligned, empty
-from otfs_dsp.simd import mix, read_only
+from otfs_dsp.simd import mix_narrow, read_only
 
-_BATCH = 5  # cells
+_BATCH = 4  # cells
 
 
 def steering(link: Link, direction: tuple[float, float]) -> np.ndarray:
@@ -43,6 +43,6 @@ def _transform_cells(out: np.ndarray, cells: np.ndarray, along_y: np.ndarray, al
     lines, rows = cells.reshape(-1, nz), halfway.reshape(-1, nz)
     for start in range(0, len(cells), _BATCH):
         count = min(_BATCH, len(cells) - start)
-        mix(rows[: count * ny], lines[start * ny :], along_z)
+        mix_narrow(rows[: count * ny], lines[start * ny :], along_z)
         for cell in range(count):
-            mix(out[start + cell], along_y, halfway[cell])
+            mix_narrow(out[start + cell], along_y, halfway[cell])

@@ -1,8 +1,10 @@
 """Arrays that start on a cache line, so that no vector straddles two."""
 
 import math
+import mmap
 import weakref
 from collections import deque
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.typing import DTypeLike
 from otfs_dsp.jit import kernel
 
 _LINE = 64
+_HUGE_PAGE = 2 << 20
 _FRAME_SIZED = range(1 << 20, 1 << 23)  # bytes
 
 
@@ -26,7 +29,7 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray
         try:
             block = spares.pop()
         except IndexError:
-            block = bytearray(size + _LINE)
+            block = _map(size)
         memory = np.frombuffer(block, np.uint8)
         weakref.finalize(memory, spares.append, block).atexit = False  # every view keeps `memory` alive
     else:
@@ -51,5 +54,13 @@ def aligned(size: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _spares(size: int) -> deque[bytearray]:
-    return deque(maxlen=6)
+def _spares(size: int) -> deque[mmap.mmap]:
+    return deque(maxlen=16)
+
+
+def _map(size: int) -> mmap.mmap:
+    """Fresh memory, on huge pages if the system has them: a frame on small pages is half as slow again to stream."""
+    block = mmap.mmap(-1, -(-size // _HUGE_PAGE) * _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+    with suppress(AttributeError, OSError):
+        block.madvise(mmap.MADV_HUGEPAGE)
+    return block
