@@ -13,7 +13,7 @@ class InputError(ValueError):
 
 def check_integer(name: str, value: Any, minimum: int = 0, maximum: float = math.inf) -> int:
     """Return `value` as an int, or refuse it by name."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)):  # int first, for speed
         raise InputError(f"{name} must be a whole number, not {value!r:.40}")
     _check_range(name, int(value), minimum, maximum)
     return int(value)

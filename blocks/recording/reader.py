@@ -98,7 +98,7 @@ class Recording:
         if any(sum(segment.count for segment in segments) > self.length for segments in self._segments):
             log.warning("%s: the channels differ in length; using the first %d samples", self.name, self.length)
         position = number = start = 0
-        for notes in self._notes(link) if self.is_ours else ():
+        for notes in self._notes(link, domain) if self.is_ours else ():
             position = notes.position + notes.count + notes.channel_count(link, domain)
             if position > self.length:
                 log.warning("%s: the data is cut short; frame %d and any later are missing", self.name, notes.number)
@@ -140,14 +140,14 @@ class Recording:
                 yield Frame(link, Domain.STREAM, samples, number, start, lost, sample_rate)
                 number += 1
 
-    def _notes(self, link: Link) -> Iterator[metadata.FrameNotes]:
+    def _notes(self, link: Link, domain: Domain) -> Iterator[metadata.FrameNotes]:
         dataset = self.datasets[0]
         if dataset.fields.get("otfs:unfinished"):
             log.warning("%s was never closed; replaying the frames that were written", self.name)
         groups = (
             _journal(dataset) if dataset.journal else (group for _, group in groupby(dataset.annotations(), _start))
         )
-        return filter(None, (metadata.read_notes(group, link) for group in groups))
+        return filter(None, (metadata.read_notes(group, link, domain) for group in groups))
 
 
 def _check_data(dataset: Dataset) -> None:

@@ -135,7 +135,7 @@ class FrameNotes:
         return Frame(link, domain, samples.reshape(shape), *stream, self.truth, detection)
 
 
-def read_notes(annotations: Iterable[Any], link: Link) -> FrameNotes | None:
+def read_notes(annotations: Iterable[Any], link: Link, domain: Domain) -> FrameNotes | None:
     """Parse the annotations of one frame, in any order. None if there is no frame among them."""
     kinds: dict[str, list[Json]] = {"frame": [], "truth": [], "detection": []}
     for annotation in annotations:
@@ -154,7 +154,7 @@ def read_notes(annotations: Iterable[Any], link: Link) -> FrameNotes | None:
         start,
         check_integer("otfs:lost", own.get("otfs:lost", 0), 0, 2**63),
         _read_devices(kinds["truth"], link) if own.get("otfs:has_truth") else None,
-        _read_devices(kinds["detection"], link),
+        _read_devices(kinds["detection"], link) if domain is Domain.DETECTIONS else (),
         None if noise is None else check_number("otfs:noise_variance", noise, 0),
     )
 

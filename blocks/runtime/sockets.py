@@ -7,6 +7,7 @@ import zmq
 
 QUEUE_FRAMES = 2  # at each end of an edge; ZeroMQ's default of 1000 would be gigabytes
 PATIENCE_S = 0.05  # the longest wait before looking for a request to stop
+_MORE = int(zmq.SNDMORE)
 
 
 def open_socket(context: zmq.Context, kind: int) -> zmq.Socket:
@@ -24,7 +25,9 @@ def sending(socket: zmq.Socket, parts: Sequence[Any]) -> Iterator[None]:
     """Send a message without copying it, yielding for as long as the queue is full."""
     while True:
         try:
-            socket.send_multipart(parts, copy=False)
+            for part in parts[:-1]:  # as send_multipart, without its checks, which cost as much as the sending
+                socket.send(part, _MORE, copy=False)
+            socket.send(parts[-1], copy=False)
             return
         except zmq.Again:
             yield None
@@ -33,6 +36,9 @@ def sending(socket: zmq.Socket, parts: Sequence[Any]) -> Iterator[None]:
 def receive(socket: zmq.Socket) -> list[zmq.Frame] | None:
     """The next message, or None if none came in time."""
     try:
-        return socket.recv_multipart(copy=False)
+        parts = [socket.recv(copy=False)]
     except zmq.Again:
         return None
+    while parts[-1].more:
+        parts.append(socket.recv(copy=False))
+    return parts

@@ -56,6 +56,15 @@ def test_a_message_is_a_recording_and_is_not_copied(frame, tmp_path):
     assert message.decode(message.END) is None
 
 
+def test_a_message_means_the_same_however_its_json_is_laid_out(frame):
+    meta, *data = message.encode(frame)
+    indented = json.dumps(json.loads(meta), indent=1, sort_keys=True).encode()
+    for layout in (meta, indented, meta + b"\n", meta[:-1] + b',"extra":[]}'):
+        assert same_frames([message.decode([layout, *data], SMALL)], [frame])
+    with pytest.raises(InputError, match="not SigMF metadata"):
+        message.decode([meta[:-1] + b"]", *data], SMALL)
+
+
 @given(st.lists(st.binary(max_size=40), min_size=1, max_size=3))
 def test_random_bytes_are_not_a_message(parts):
     with pytest.raises(InputError):
@@ -67,7 +76,9 @@ def test_random_bytes_are_not_a_message(parts):
 def test_a_damaged_message_is_refused_or_still_a_frame(frame, data):
     meta, *parts = message.encode(frame)
     with contextlib.suppress(InputError):
-        decoded = message.decode([json.dumps(mutated(json.loads(meta), data)).encode(), *parts], SMALL)
+        separators = data.draw(st.sampled_from([(",", ":"), (", ", ": ")]))  # as we write it, and as others do
+        damaged = json.dumps(mutated(json.loads(meta), data), separators=separators)
+        decoded = message.decode([damaged.encode(), *parts], SMALL)
         assert np.array_equal(decoded.samples, frame.samples) and message.encode(decoded)
 
 
