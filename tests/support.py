@@ -1,9 +1,12 @@
 """Helpers that tests and benchmarks share."""
 
+import itertools
 import json
+import os
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -98,7 +101,13 @@ def otfs(*arguments, **options):
     return subprocess.run([*OTFS, *map(str, arguments)], capture_output=True, text=True, **options)
 
 
+_ports = itertools.count(os.getpid() * 100)
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A new port each time, below those that the system hands out: nothing else should take it before it is bound."""
+    while True:
+        port = 10_000 + next(_ports) % 20_000
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
