@@ -2,6 +2,7 @@
 
 import logging
 import multiprocessing
+import os
 import re
 import subprocess
 import tempfile
@@ -103,16 +104,22 @@ def bare_pipe_s(folder, count=1000):
 
 
 def front_end(recording, folder):
-    def graph_s():
-        clock, source = Clock(), blocks.SigmfSource(recording[0], LINK)
-        stages = blocks.Framer(LINK), blocks.SfftReceiver(LINK), blocks.AngleTransform(LINK)
-        blocks.Flowgraph().connect(source, *stages, clock).run()
+    def graph_s(*source):
+        clock = Clock()
+        blocks.Flowgraph().connect(*source, blocks.SfftReceiver(LINK), blocks.AngleTransform(LINK), clock).run()
         return (clock.marks[-1] - clock.marks[0]) / (len(clock.marks) - 1)
 
-    pipe, graph = np.median([(bare_pipe_s(folder), graph_s()) for _ in range(5)], axis=0)
-    print(f"The front of the graph runs at {pipe / graph:.2f} of a bare pipe's rate")
-    show("bare ZeroMQ pipe between two processes", pipe)
-    show("source, framer, SFFT, angle transform, null sink", graph)
+    blocks.SigmfSink(f"{folder}/own").drain(antenna_frames(LINK, FRAMES))
+    os.sync()
+    capture = blocks.SigmfSource(recording[0], LINK), blocks.Framer(LINK)
+    own = blocks.SigmfSource(f"{folder}/own")
+    pipe, *graphs = np.transpose([(bare_pipe_s(folder), graph_s(*capture), graph_s(own)) for _ in range(15)])
+    print("Source, SFFT and angle transform into a null sink: the median of 15 rounds")
+    show("bare ZeroMQ pipe between two processes", np.median(pipe))
+    for name, graph in zip(("a plain capture, through the framer", "a recording with its truth"), graphs, strict=True):
+        show(name, np.median(graph))
+        low, middle, high = np.percentile(pipe / graph, [25, 50, 75])
+        print(f"    {middle:.2f} of the pipe's rate in the same round; quartiles {low:.2f} and {high:.2f}")
 
 
 def each_block(baseline):
