@@ -40,9 +40,14 @@ class Blob:
     def read_into(self, buffer: Any, start: int) -> int:
         """Fill a writable buffer from byte `start`, as far as the blob goes; return how far that was."""
         view = memoryview(buffer).cast("B")[: max(self.size - start, 0)]
-        with self.path.open("rb") as file:
-            file.seek(self.offset + start)
-            return file.readinto(view)
+        # Not a file object: each of its extra system calls hands Python's lock to another block.
+        done, descriptor = 0, os.open(self.path, os.O_RDONLY)
+        try:
+            while done < len(view) and (count := os.preadv(descriptor, [view[done:]], self.offset + start + done)):
+                done += count
+        finally:
+            os.close(descriptor)
+        return done
 
     def entries(self) -> Iterator[tuple[str, Any]]:
         """The members of the JSON object that this blob holds, with lists item by item."""
