@@ -3,9 +3,8 @@
 import math
 import mmap
 import weakref
-from collections import deque
+from collections import defaultdict, deque
 from contextlib import suppress
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,6 +15,8 @@ _LINE = 64
 _HUGE_PAGE = 2 << 20
 _FRAME_SIZED = range(1 << 20, 1 << 23)  # bytes
 
+_spares: defaultdict[int, deque[mmap.mmap]] = defaultdict(lambda: deque(maxlen=16))  # by their huge pages
+
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray:
     """Like numpy.empty.
@@ -25,11 +26,12 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size in _FRAME_SIZED:
-        spares = _spares(size)
+        pages = -(-size // _HUGE_PAGE)
+        spares = _spares[pages]
         try:
             block = spares.pop()
         except IndexError:
-            block = _map(size)
+            block = _map(pages)
         memory = np.frombuffer(block, np.uint8)
         weakref.finalize(memory, spares.append, block).atexit = False  # every view keeps `memory` alive
     else:
@@ -53,14 +55,9 @@ def aligned(size: int) -> np.ndarray:
     return memory[start : start + size]
 
 
-@lru_cache(maxsize=8)
-def _spares(size: int) -> deque[mmap.mmap]:
-    return deque(maxlen=16)
-
-
-def _map(size: int) -> mmap.mmap:
+def _map(pages: int) -> mmap.mmap:
     """Fresh memory, on huge pages if the system has them: a frame on small pages is half as slow again to stream."""
-    block = mmap.mmap(-1, -(-size // _HUGE_PAGE) * _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
+    block = mmap.mmap(-1, pages * _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
     with suppress(AttributeError, OSError):
         block.madvise(mmap.MADV_HUGEPAGE)
     return block
