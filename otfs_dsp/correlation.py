@@ -4,11 +4,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from otfs_dsp.dft import constant, inverse_dft_stages
-from otfs_dsp.jit import kernel, spread
+from otfs_dsp.dft import constant
+from otfs_dsp.jit import inlined, kernel, spread
+from otfs_dsp.lanes import load, power, store, store_pair, turn
 from otfs_dsp.link import Link
 from otfs_dsp.memory import aligned, zeros
-from otfs_dsp.simd import LANES, matmul, mix, scale_rows
+from otfs_dsp.simd import LANES, matmul, mix
+from otfs_dsp.stockham import inverse_dft, inverse_dft_stages
 
 _BLOCK = 128  # cells
 _PRECISION = 1e-6  # eigenvalues below this share of the largest are single-precision rounding
@@ -49,17 +51,29 @@ def project(cells: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return matmul(cells, padded.reshape(-1, count, LANES).swapaxes(0, 1))
 
 
-def correlate(tiles: np.ndarray, spectra: np.ndarray, tones: np.ndarray, lags: int) -> np.ndarray:
+def correlate(link: Link, tiles: np.ndarray, spectra: np.ndarray, lags: int) -> np.ndarray:
     """The energy of each template's circular correlation with a signal, summed over the signal's lanes.
 
     The signal is `tiles` [tile, n, f, lane] and the templates are `spectra` [device, n, f], both after a unitary DFT
-    along time. `tones` is [Doppler, n]. The result is [device, lag, Doppler].
+    along time. The result is [device, lag, Doppler], on the link's `doppler_grid`.
     """
-    energy = np.empty((len(spectra), lags, len(tones)), np.float32)
+    energy = np.empty((len(spectra), lags, len(doppler_grid(link))), np.float32)
     stages = inverse_dft_stages(spectra.shape[2])
-    cost = 2.0 * len(spectra) * tiles.size * len(tones)
-    spread(_correlate, len(spectra), energy, tiles, spectra, tones, *stages, cost=cost)
+    cost = float(len(spectra) * tiles.size * energy.shape[2])
+    spread(_correlate, len(spectra), energy, tiles, spectra, _folded_tones(link), *stages, cost=cost)
     return energy
+
+
+@lru_cache(maxsize=8)
+def _folded_tones(link: Link) -> np.ndarray:
+    """The real and imaginary parts of a quarter of `doppler_tones`: [part, Doppler, n].
+
+    With n counted from the middle symbol, which changes no energy, the tones are even and odd in both n and Doppler.
+    """
+    grid, symbols = doppler_grid(link) / link.doppler_bin_hz, link.doppler_bins
+    n = np.arange((symbols + 1) // 2) - (symbols - 1) / 2
+    angles = -2 * np.pi * np.outer(grid[: (len(grid) + 1) // 2], n) / symbols
+    return np.array([np.cos(angles) * np.where(n, 1, 0.5), np.sin(angles)], np.float32)  # the middle pairs with itself
 
 
 @kernel
@@ -74,45 +88,41 @@ def _correlate(
     matrices: np.ndarray,
 ) -> None:
     """Pilot product, Doppler DFT, inverse DFT along delay and power, fused so that they stay in cache."""
-    _, symbols, frequencies, _ = tiles.shape
-    matched = aligned(symbols * LANES).reshape(symbols, LANES)
-    values, spare = aligned(frequencies * len(tones) * LANES), aligned(frequencies * len(tones) * LANES)
-    by_frequency = values.reshape(frequencies, len(tones), LANES)
+    (_, symbols, frequencies, _), dopplers = tiles.shape, energy.shape[2]
+    folded = aligned(2 * tones.shape[2] * LANES).reshape(2, -1, LANES)
+    parts = aligned(2 * tones.shape[1] * LANES).reshape(2, -1, LANES)
+    values, spare = aligned(frequencies * dopplers * LANES), aligned(frequencies * dopplers * LANES)
+    by_frequency = values.reshape(frequencies, dopplers, LANES)
     pilot = np.empty((frequencies, symbols), np.complex64)
     for device in range(first, last):
         for n in range(symbols):
             for f in range(frequencies):
                 pilot[f, n] = spectra[device, n, f].conjugate()
-        energy[device].fill(0)
+        totals = energy[device].reshape(-1)
+        totals.fill(0)
         for tile in range(len(tiles)):
             for f in range(frequencies):
-                scale_rows(matched, pilot[f], tiles[tile, :, f])
-                mix(by_frequency[f], tones, matched)
-            _add_power(energy[device].reshape(-1), _inverse_dft(values, spare, radices, matrices).view(np.float32))
+                _match(by_frequency[f], tones, pilot[f], tiles[tile, :, f], folded, parts)
+            by_lag = inverse_dft(values, spare, radices, matrices).reshape(-1, LANES)
+            for i in range(len(totals)):
+                totals[i] += power(load(by_lag, i, 0, LANES))
 
 
-@kernel
-def _inverse_dft(values: np.ndarray, spare: np.ndarray, radices: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Transform the first axis of a flattened array, using both buffers. Returns the one that holds the result."""
-    done, at = 1, 0
-    for radix in radices:
-        stage = matrices[at : at + done * radix * radix].reshape(done, radix, radix)
-        source, target = values.reshape(done, radix, -1), spare.reshape(radix, done, -1)
-        for j in range(done):
-            mix(target[:, j], stage[j], source[j])
-        values, spare, done, at = spare, values, done * radix, at + stage.size
-    return values
-
-
-@kernel
-def _add_power(energy: np.ndarray, parts: np.ndarray) -> None:
-    """energy[i] += the sum of squares of tile i of `parts`."""
-    for i in range(len(energy)):
-        total = np.float32(0)
-        for lane in range(2 * LANES):
-            part = parts[np.uintp(2 * LANES * i + lane)]
-            total += part * part
-        energy[i] += total
+@inlined
+def _match(
+    out: np.ndarray, tones: np.ndarray, pilot: np.ndarray, rows: np.ndarray, folded: np.ndarray, parts: np.ndarray
+) -> None:
+    """out[Doppler] = sum_n tone[Doppler, n] pilot[n] rows[n], from `_folded_tones`. The last two are scratch."""
+    even, odd, real, imaginary = folded[0], folded[1], parts[0], parts[1]
+    for n in range(len(even)):
+        mirror = len(rows) - 1 - n
+        early, late = pilot[n] * load(rows, n, 0, LANES), pilot[mirror] * load(rows, mirror, 0, LANES)
+        store(even, n, 0, early + late)
+        store(odd, n, 0, early - late)
+    mix(real, tones[0], even)
+    mix(imaginary, tones[1], odd)
+    for q in range(len(real)):
+        store_pair(out, q, len(out) - 1 - q, 0, load(real, q, 0, LANES), turn(load(imaginary, q, 0, LANES)))
 
 
 @kernel

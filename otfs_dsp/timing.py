@@ -112,7 +112,7 @@ class FrameSearch:
         # A burst's edge makes the power uneven, so each lag is judged against the power under its own template.
         running = np.cumsum(np.append(0, np.einsum("tnlx,tnlx->l", *[tiles.view(np.float32)] * 2)))
         level = np.maximum((running[self._length :] - running[: self.lags]) / (self._templates[0].size * rank), 0.5)
-        energy = correlate(fft(tiles, axis=2, norm="ortho"), self._spectra, doppler_tones(self._link), self.lags)
+        energy = correlate(self._link, fft(tiles, axis=2, norm="ortho"), self._spectra, self.lags)
         threshold = _REPEATS * gammainccinv(rank, _FALSE_ALARM / energy.size)
 
         def whiten(pattern: np.ndarray, samples: np.ndarray) -> np.ndarray:

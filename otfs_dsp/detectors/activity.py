@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import betainccinv
 
-from otfs_dsp.correlation import correlate, count_signals, doppler_grid, doppler_tones, principal_axes, project
+from otfs_dsp.correlation import correlate, count_signals, doppler_grid, principal_axes, project
 from otfs_dsp.link import Link
 from otfs_dsp.sensing import pilot_energies, pilot_spectra
 from otfs_dsp.simd import LANES, matmul
@@ -58,7 +58,7 @@ class ActivityTest:
         tiles = project(cells.reshape(link.pilot_cells, -1), self._whitener[:, :rank])
         tiles = tiles.reshape(-1, link.doppler_bins, link.pilot_bins, LANES)
         taps = link.pilot_bins if every_tap else link.guard_bins + 1
-        energy = correlate(tiles, pilot_spectra(link), doppler_tones(link), taps)
+        energy = correlate(link, tiles, pilot_spectra(link), taps)
         return energy / (self._threshold(rank) * pilot_energies(link)[:, None, None])
 
     @property

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import blocks
 from flowgraphs import load_scenario
 from otfs_dsp import Link, jit, memory, simd
-from otfs_dsp.correlation import correlate, doppler_tones
+from otfs_dsp.correlation import correlate
 from otfs_dsp.detectors import DETECTORS, make_detector
 from otfs_dsp.detectors.rows import Start
 from otfs_dsp.sensing import SensingOperator, pilot_spectra
@@ -181,9 +181,8 @@ def kernels():
             f"{traffic / seconds / 1e9:.0f} GB/s ({traffic / seconds / bandwidth:.0%} of that bandwidth)"
         )
     tiles = memory.zeros((4, 15, 75, 16))
-    seconds = median_s(lambda: correlate(tiles, pilot_spectra(LINK), doppler_tones(LINK), 69))
-    flops = 8 * LINK.devices * 64 * 75 * (15 + 10 * 15 + 10 * 13)
-    print(f"  the activity scan: {1e3 * seconds:.2f} ms, {flops / seconds / 1e9:.0f} GFLOP/s, in cache")
+    seconds = median_s(lambda: correlate(LINK, tiles, pilot_spectra(LINK), 69))
+    print(f"  the activity scan: {1e3 * seconds:.2f} ms, in cache")
     fresh = numba.njit(simd.mix.py_func)
     fresh(*(np.zeros((5, 5), np.complex64) for _ in range(3)))
     registers = re.findall(r"(?:vfmadd\w+ps.*%([xyz]mm)|(fmla))", fresh.inspect_asm(fresh.signatures[0]))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from otfs_dsp import jit
 from otfs_dsp.channel import complex_noise
-from otfs_dsp.correlation import correlate
+from otfs_dsp.correlation import correlate, doppler_tones
 from otfs_dsp.detectors import make_detector
 from otfs_dsp.detectors.coupled_prior import CoupledPrior
 from otfs_dsp.detectors.covariance_free import CovarianceFree
@@ -46,13 +46,17 @@ def test_the_fast_operator_is_the_dense_matrix(ramps):
     np.testing.assert_allclose(operator.adjoint(spectrum(window)), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("size", [1, 13, 30, 64])
-def test_the_fused_correlation_is_the_plain_one(size):
-    tiles, spectra, tones = noise(2, 3, size, 16), constant(noise(4, 3, size, seed=1)), constant(noise(7, 3, seed=2))
+@pytest.mark.parametrize("size", [1, 13, 30, 64, 75, 154])
+@pytest.mark.parametrize(("symbols", "dopplers"), [(1, 1), (2, 3), (9, 6), (15, 13), (16, 32)])
+def test_the_fused_correlation_is_the_plain_one(size, symbols, dopplers):
+    link = replace(SMALL, doppler_bins=symbols)
+    link = replace(link, max_doppler_hz=(dopplers - 0.5) * link.doppler_bin_hz / 4)
+    tiles, spectra, tones = noise(2, symbols, size, 16), constant(noise(4, symbols, size, seed=1)), doppler_tones(link)
+    assert len(tones) == dopplers
     by_lag = np.fft.ifft(spectra.conj()[:, None, :, :, None] * tiles, axis=3, norm="forward")
     expected = (np.abs(np.einsum("qn,utndx->udqtx", tones, by_lag)) ** 2).sum(axis=(3, 4))
     lags = max(size - 2, 1)
-    np.testing.assert_allclose(correlate(tiles, spectra, tones, lags), expected[:, :lags], rtol=1e-4)
+    np.testing.assert_allclose(correlate(link, tiles, spectra, lags), expected[:, :lags], rtol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{}, {"kernel": "1d"}, {"screen": False, "noise_hold": 3}])

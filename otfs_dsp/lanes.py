@@ -1,0 +1,181 @@
+"""A vector of complex64 values that a Numba kernel can keep in registers.
+
+The compiler will not do that with arrays. LLVM maps the type to whatever the processor has: AVX-512, AVX2 or NEON.
+Vectors take `+` and `-`, and `scalar * vector` for a float32 or complex64 scalar.
+"""
+
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from otfs_dsp.jit import inlined
+
+_FUSE = ("contract",)
+_INT = ir.IntType(32)
+_SCALARS = types.float32, types.complex64
+
+
+class _Lanes(types.Type):
+    """`count` complex64 values, I and Q interleaved as in memory."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(f"Lanes({count})")
+        self.count = count
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(ir.FloatType(), 2 * lanes.count))
+
+
+def _indices(values: Iterable[int]) -> Any:
+    listed = list(values)
+    return ir.VectorType(_INT, len(listed))(listed)
+
+
+def _splat(builder: Any, value: Any, count: int) -> Any:
+    vector = ir.Constant(ir.VectorType(value.type, count), ir.Undefined)
+    return builder.shuffle_vector(builder.insert_element(vector, value, _INT(0)), vector, _indices([0] * count))
+
+
+def _locate(context: Any, builder: Any, vector: Any, array_type: Any, array: Any, row: Any, column: Any) -> Any:
+    """The address of array[row, column], whether a whole `vector` fits there, and the mask of the floats that do."""
+    array = context.make_array(array_type)(context, builder, array)
+    address = cgutils.get_item_pointer(context, builder, array_type, array, [row, column])
+    left = builder.sub(builder.extract_value(array.shape, 1), column)
+    floats = _splat(builder, builder.trunc(builder.add(left, left), _INT), vector.count)
+    whole = builder.icmp_signed(">=", left, left.type(vector.count // 2))
+    mask = builder.icmp_signed("<", _indices(range(vector.count)), floats)
+    return builder.bitcast(address, vector.as_pointer()), whole, mask
+
+
+def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(returns, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typing: Any, count: Any) -> Any:
+    """`count` lanes, which must be a constant."""
+    lanes = _Lanes(count.literal_value)
+    return lanes(count), lambda context, *_: context.get_value_type(lanes)(None)
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, row: Any, column: Any, count: Any) -> Any:
+    """array[row, column : column + count], with zeros past the end of the row."""
+    lanes = _Lanes(count.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(lanes)
+        address, whole, mask = _locate(context, builder, vector, array, *arguments[:3])
+        result = cgutils.alloca_once(builder, vector)
+        with builder.if_else(whole, likely=True) as (plain, masked):
+            with plain:
+                builder.store(builder.load(address, align=4), result)
+            with masked:
+                name = f"llvm.masked.load.v{vector.count}f32.p0"
+                builder.store(_call(builder, name, vector, address, _INT(4), mask, vector(None)), result)
+        return builder.load(result)
+
+    return (lanes(array, types.intp, types.intp, count), generate) if array.dtype == types.complex64 else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
+    """array[row, column:] = lanes, as far as both go."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        *place, value = arguments
+        address, whole, mask = _locate(context, builder, value.type, array, *place)
+        with builder.if_else(whole, likely=True) as (plain, masked):
+            with plain:
+                builder.store(value, address, align=4)
+            with masked:
+                name = f"llvm.masked.store.v{value.type.count}f32.p0"
+                _call(builder, name, ir.VoidType(), value, address, _INT(4), mask)
+
+    return (types.void(array, types.intp, types.intp, lanes), generate) if array.dtype == types.complex64 else None
+
+
+def _turned(builder: Any, vector: Any) -> Any:
+    count = vector.type.count
+    swapped = builder.shuffle_vector(vector, vector, _indices(i ^ 1 for i in range(count)))
+    return builder.fmul(swapped, vector.type([-1.0, 1.0] * (count // 2)), flags=_FUSE)
+
+
+@intrinsic
+def turn(typing: Any, lanes: Any) -> Any:
+    """j lanes."""
+    return lanes(lanes), lambda context, builder, signature, arguments: _turned(builder, *arguments)
+
+
+def _products(builder: Any, scalar: Any, vector: Any) -> list[Any]:
+    """The terms of scalar vector: one for a real scalar, and otherwise Re(scalar) vector and Im(scalar) (j vector)."""
+    if scalar.type == ir.FloatType():
+        pairs = [(scalar, vector)]
+    else:
+        pairs = [(builder.extract_value(scalar, i), part) for i, part in enumerate((vector, _turned(builder, vector)))]
+    return [builder.fmul(_splat(builder, factor, vector.type.count), part, flags=_FUSE) for factor, part in pairs]
+
+
+def _sum(builder: Any, total: Any, *terms: Any) -> Any:
+    for term in terms:
+        total = builder.fadd(total, term, flags=_FUSE)
+    return total
+
+
+@intrinsic
+def multiply_add(typing: Any, total: Any, scalar: Any, lanes: Any) -> Any:
+    """total + scalar lanes, in nothing but fused multiply-adds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _sum(builder, arguments[0], *_products(builder, *arguments[1:]))
+
+    return (lanes(lanes, scalar, lanes), generate) if scalar in _SCALARS else None
+
+
+@intrinsic
+def power(typing: Any, lanes: Any) -> Any:
+    """The sum of |lane|^2."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        squares = builder.fmul(arguments[0], arguments[0])
+        while (count := squares.type.count) > 1:
+            halves = range(count // 2), range(count // 2, count)
+            squares = builder.fadd(*(builder.shuffle_vector(squares, squares, _indices(half)) for half in halves))
+        return builder.extract_element(squares, _INT(0))
+
+    return types.float32(lanes), generate
+
+
+def _define(operation: Any, emit: Any, scalar_first: bool = False) -> None:
+    """Give vectors an operator, whose code is emit(builder, left, right)."""
+
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        return right(left, right), lambda context, builder, signature, arguments: emit(builder, *arguments)
+
+    @overload(operation, inline="always")
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants the same annotations as the lambda's
+        suits = isinstance(right, _Lanes) and (left in _SCALARS if scalar_first else left == right)
+        return (lambda left, right: apply(left, right)) if suits else None
+
+
+_define(operator.add, _sum)
+_define(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=_FUSE))
+_define(operator.mul, lambda builder, left, right: _sum(builder, *_products(builder, left, right)), scalar_first=True)
+
+
+@inlined
+def store_pair(array: np.ndarray, first: int, second: int, column: int, even: Any, odd: Any) -> None:
+    """`store` even + odd in row `first`, and even - odd in row `second`."""
+    store(array, first, column, even + odd)
+    store(array, second, column, even - odd)
