@@ -56,7 +56,9 @@ class Endpoint:
         self.socket.maxmsgsize = max(2 * size_limit, _LEAST_CUT_OFF) if size_limit else 1 << 16
         self.socket.ipv6 = "[" in self.address
         self.socket.immediate = not size_limit  # a sender queues only for a peer that is there
-        self._monitor = self.socket.get_monitor_socket()
+        # ZeroMQ stalls when a monitor's queue fills. So the queue has no limit, and only a receiver asks for events.
+        self._context.setsockopt(zmq.RCVHWM, 0)
+        self._monitor = self.socket.get_monitor_socket(zmq.EVENT_ALL if size_limit else 0)
         if self._kind == zmq.XPUB:
             self.socket.xpub_nodrop = True
         if self._secret:

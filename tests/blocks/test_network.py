@@ -12,6 +12,7 @@ import zmq
 from blocks import Domain, Flowgraph, NetworkSink, NetworkSource
 from blocks.runtime import endpoint, message
 from blocks.runtime.endpoint import create_key
+from blocks.runtime.sockets import open_socket
 from otfs_dsp import InputError
 from tests.support import SMALL, ListSink, ListSource, angle_frames, antenna_frames, detections, free_port, same_frames
 
@@ -36,6 +37,7 @@ def background():
 def context():
     context = zmq.Context()
     context.sndtimeo = context.rcvtimeo = 20_000
+    context.linger = 0  # also for a socket that is collected first, which would keep the context waiting for ever
     yield context
     context.destroy(0)
 
@@ -119,3 +121,17 @@ def test_a_message_too_large_even_to_read_is_counted_and_the_connection_comes_ba
         assert same_frames(islice(filter(None, islice(stream, 400)), 1), [frame])
     finally:
         source.close()
+
+
+def test_a_sender_still_connects_after_a_thousand_attempts(background, monkeypatch):
+    def hasty_socket(context, kind):  # minutes of waiting, in two seconds
+        socket = open_socket(context, kind)
+        socket.reconnect_ivl = socket.reconnect_ivl_max = 1
+        return socket
+
+    monkeypatch.setattr(endpoint, "open_socket", hasty_socket)
+    frames, port, sink = list(antenna_frames()), free_port(), ListSink()
+    runs = [background(ListSource(frames), NetworkSink(port, bind=False))]
+    time.sleep(2)
+    runs.append(background(NetworkSource(port, SMALL, bind=True), sink))
+    assert all(run.result(30) for run in runs) and same_frames(sink.frames, frames)
