@@ -23,7 +23,7 @@ _WORTH_A_THREAD = 5e6  # multiply-adds; less than this is over before another th
 _local = threading.local()
 
 
-def kernel(function: Function, **options: bool) -> Function:
+def kernel(function: Function, **options: bool | str) -> Function:
     """Compile with Numba on first use, and keep the result on disk if any folder can take it."""
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)

@@ -4,6 +4,8 @@ Nearly all of the receiver's arithmetic is a small matrix applied to rows that r
 product.
 """
 
+from functools import partial
+
 import numpy as np
 
 from otfs_dsp.jit import inlined, kernel, spread
@@ -19,17 +21,26 @@ _NARROW = LANES // 2
 
 @inlined
 def mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
-    """out = matrix @ rows, in complex64; the matrix may be float32. Rows may have any stride, but each is contiguous.
+    """out = matrix @ rows, in complex64; the matrix may be float32. Each row is contiguous, at any stride."""
+    _mix(out, matrix, rows, LANES, 5)
 
-    Five sums stay in registers while `rows` streams past. A last, short block repeats its final row.
-    """
+
+@inlined
+def mix_narrow(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
+    """`mix` for rows as short as one side of the array, which would leave half of its lanes empty."""
+    _mix(out, matrix, rows, _NARROW, 4)
+
+
+@partial(kernel, inline="always")  # before typing, so that the last two arguments are constants
+def _mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray, lanes: int, block: int) -> None:
+    """A `block` of four or five sums stays in registers while `rows` streams past. A short one repeats its last row."""
     last = out.shape[0] - 1
-    for column in range(0, out.shape[1], LANES):
-        for i0 in range(0, last + 1, 5):
+    for column in range(0, out.shape[1], lanes):
+        for i0 in range(0, last + 1, block):
             i1, i2, i3, i4 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last), min(i0 + 4, last)
-            sum0 = sum1 = sum2 = sum3 = sum4 = zeros(LANES)
+            sum0 = sum1 = sum2 = sum3 = sum4 = zeros(lanes)
             for j in range(rows.shape[0]):
-                vector = load(rows, j, column, LANES)
+                vector = load(rows, j, column, lanes)
                 sum0 = multiply_add(sum0, matrix[np.uintp(i0), j], vector)
                 sum1 = multiply_add(sum1, matrix[np.uintp(i1), j], vector)
                 sum2 = multiply_add(sum2, matrix[np.uintp(i2), j], vector)
@@ -39,27 +50,8 @@ def mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
             store(out, i1, column, sum1)
             store(out, i2, column, sum2)
             store(out, i3, column, sum3)
-            store(out, i4, column, sum4)
-
-
-@inlined
-def mix_narrow(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
-    """`mix` for rows as short as one side of the array, which would leave half of its lanes empty."""
-    last = out.shape[0] - 1
-    for column in range(0, out.shape[1], _NARROW):
-        for i0 in range(0, last + 1, 4):
-            i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
-            sum0 = sum1 = sum2 = sum3 = zeros(_NARROW)
-            for j in range(rows.shape[0]):
-                vector = load(rows, j, column, _NARROW)
-                sum0 = multiply_add(sum0, matrix[np.uintp(i0), j], vector)
-                sum1 = multiply_add(sum1, matrix[np.uintp(i1), j], vector)
-                sum2 = multiply_add(sum2, matrix[np.uintp(i2), j], vector)
-                sum3 = multiply_add(sum3, matrix[np.uintp(i3), j], vector)
-            store(out, i0, column, sum0)
-            store(out, i1, column, sum1)
-            store(out, i2, column, sum2)
-            store(out, i3, column, sum3)
+            if block == 5:  # otherwise the compiler drops that sum altogether
+                store(out, i4, column, sum4)
 
 
 @kernel
@@ -110,3 +102,17 @@ def floats(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for i in range(len(values)):
         turned[i] = complex(-values[i].imag, values[i].real)
     return values.view(np.float32), turned.view(np.float32)
+
+
+@kernel
+def inner_products(rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """rows @ conj(vector), for long rows."""
+    parts, (x, jx) = rows.view(np.float32), floats(vector)
+    result = np.empty(len(parts), np.complex64)
+    for row in range(len(parts)):
+        real = imaginary = np.float32(0)
+        for i in range(len(x)):
+            real += parts[row, i] * x[i]
+            imaginary += parts[row, i] * jx[i]
+        result[row] = complex(real, imaginary)
+    return result

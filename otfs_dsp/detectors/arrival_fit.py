@@ -7,7 +7,7 @@ import numpy as np
 from otfs_dsp.detectors.parameters import plane_wave
 from otfs_dsp.detectors.path_fit import IMAGINARY, REAL, SIGNIFICANT, Pilot, fit_paths, synthesise
 from otfs_dsp.jit import kernel
-from otfs_dsp.simd import Single, floats, squared
+from otfs_dsp.simd import Single, floats, inner_products, squared
 
 _SETTLED = 10.0  # an update that moves less energy than this many noise variances leaves far less still to move
 
@@ -44,7 +44,7 @@ class Arrival(NamedTuple):
 def propose(residual: Residual, pilot: Pilot, paths: np.ndarray) -> Arrival:
     """A new arrival on these paths, not yet taken out of the residual."""
     waveform = synthesise(pilot, paths)
-    arrival = _fit_signature(residual, paths.copy(), waveform, _correlate(residual.cells, waveform))
+    arrival = _fit_signature(residual, paths.copy(), waveform, inner_products(residual.cells, waveform))
     arrival.waveform.fill(0)
     return arrival
 
@@ -57,7 +57,8 @@ def refit(residual: Residual, pilot: Pilot, old: Arrival) -> tuple[Arrival, bool
     """
     beam = _beamform(residual.cells, old.signature, old.waveform)
     paths, waveform = fit_paths(pilot, beam, old.paths, residual.floor)
-    correlation, overlap = _correlate(residual.cells, waveform), _correlate(old.waveform.reshape(1, -1), waveform)[0]
+    correlation = inner_products(residual.cells, waveform)
+    overlap = inner_products(old.waveform.reshape(1, -1), waveform)[0]
     noise = residual.floor
     for a in range(len(correlation)):
         correlation[a] += overlap * old.signature[a]
@@ -75,7 +76,7 @@ def _fit_signature(residual: Residual, paths: np.ndarray, waveform: np.ndarray, 
     A steering vector is the signature if it explains something and leaves no more than noise would.
     """
     antennas = len(measured)
-    norm = np.sqrt(_correlate(waveform.reshape(1, -1), waveform)[0].real) + 1e-30
+    norm = np.sqrt(inner_products(waveform.reshape(1, -1), waveform)[0].real) + 1e-30
     for a in range(antennas):
         measured[a] *= 1 / norm
     direction, vector, gain = plane_wave(_transform(residual, measured.astype(np.complex128), True))
@@ -129,20 +130,6 @@ def _beamform(residual: np.ndarray, signature: np.ndarray, own: np.ndarray) -> n
     for i in range(len(own)):
         direct[i] += own[i] + complex(crossed[i].imag, -crossed[i].real)
     return direct
-
-
-@kernel
-def _correlate(residual: np.ndarray, waveform: np.ndarray) -> np.ndarray:
-    """residual conj(waveform): [a]."""
-    rows, (x, jx) = residual.view(np.float32), floats(waveform)
-    result = np.empty(len(rows), np.complex64)
-    for a in range(len(rows)):
-        real = imaginary = np.float32(0)
-        for i in range(len(x)):
-            real += rows[a, i] * x[i]
-            imaginary += rows[a, i] * jx[i]
-        result[a] = complex(real, imaginary)
-    return result
 
 
 @kernel

@@ -18,7 +18,7 @@ from otfs_dsp.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.modem import device_grid, modulate
 from otfs_dsp.sensing import pilot_energies, pilot_spectra
-from otfs_dsp.simd import Single, floats, mix, scaled, squared
+from otfs_dsp.simd import Single, inner_products, mix, scaled, squared
 
 REAL, IMAGINARY, DOPPLER, DELAY = range(4)
 SIGNIFICANT = 11.0  # a path is kept while its power is this many times its estimate's variance
@@ -307,16 +307,10 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 @kernel
 def _gram(vectors: np.ndarray) -> np.ndarray:
     """conj(vectors) @ vectors.T."""
-    count = len(vectors)
-    parts, gram = vectors.view(np.float32), np.empty((count, count), np.complex64)
-    for i in range(count):
-        x, jx = floats(vectors[i])
-        for j in range(i, count):
-            real = imaginary = np.float32(0)
-            for t in range(len(x)):
-                real += x[t] * parts[j, t]
-                imaginary += jx[t] * parts[j, t]
-            gram[j, i], gram[i, j] = complex(real, -imaginary), complex(real, imaginary)
+    gram = np.empty((len(vectors), len(vectors)), np.complex64)
+    for i in range(len(vectors)):
+        for j, product in enumerate(inner_products(vectors[i:], vectors[i]), i):
+            gram[j, i], gram[i, j] = product.conjugate(), product
     return gram
 
 
