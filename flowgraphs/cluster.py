@@ -6,6 +6,7 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, wait
+from contextlib import ExitStack
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -86,31 +87,29 @@ class ClusterReplicas(Block):
         self._chain = Chain(*blocks)
         self.input, self.output = self._chain.input, self._chain.output
         self.address = address
-        self._cluster: Cluster | None = None
+        self._connection = ExitStack()
 
     @property
     def name(self) -> str:
         return f"{self._chain.name} on Dask"
 
     def start(self) -> None:
-        self._cluster = Cluster(self.address)
-        self._submit, self._slots = self._cluster.submit, self._cluster.slots
+        self._cluster = self._connection.enter_context(Cluster(self.address))
         self._futures: deque[tuple[int, Future[list[list[bytes]]]]] = deque()
 
     def work(self, frame: Frame) -> Iterator[Frame | None]:
         parts = _Opaque([bytes(part) for part in message.encode(frame)])
-        self._futures.append((frame.number, self._submit(_answer, self._chain, parts)))
-        return self._collect(self._slots)
+        self._futures.append((frame.number, self._cluster.submit(_answer, self._chain, parts)))
+        return self._collect(self._cluster.slots)
 
     def idle(self) -> Iterator[Frame | None]:
-        return self._collect(self._slots)
+        return self._collect(self._cluster.slots)
 
     def finish(self) -> Iterator[Frame | None]:
         return self._collect(0)
 
     def close(self) -> None:
-        if self._cluster:
-            self._cluster.shutdown()
+        self._connection.close()
 
     def _collect(self, keep: int) -> Iterator[Frame | None]:
         """The results that are next in order, waiting until at most `keep` tasks are out."""
