@@ -9,7 +9,7 @@ from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Device, Link, Packet
 from otfs_dsp.errors import check_integer
 from otfs_dsp.modem import device_grid, modulate
-from otfs_dsp.packet import check_payload, encode_packet, payload_limit
+from otfs_dsp.packets.packet import check_payload, encode_packet, payload_limit
 
 _RANDOM_STREAM = 1  # keeps this block's draws apart from those of a channel with the same seed
 

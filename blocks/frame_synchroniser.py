@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from blocks.runtime.frame import Frame
 from blocks.runtime.stream import FrameCutter, SampleBuffer
-from otfs_dsp.timing import FrameSearch
+from otfs_dsp.acquisition.timing import FrameSearch
 
 log = logging.getLogger("otfs")
 

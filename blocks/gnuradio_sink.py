@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import zmq
 
+from blocks.network.endpoint import Endpoint
+from blocks.network.gnuradio_wire import Tag, pack_header
 from blocks.runtime.block import Port, Sink
-from blocks.runtime.endpoint import Endpoint
 from blocks.runtime.frame import Domain, Frame
-from blocks.runtime.gnuradio_wire import Tag, pack_header
 from blocks.runtime.sockets import receive
 from otfs_dsp.errors import check_names
 

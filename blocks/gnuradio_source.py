@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 import zmq
 
+from blocks.network.endpoint import Endpoint
+from blocks.network.gnuradio_wire import MAGIC, Tag, unpack_header
 from blocks.runtime.block import Port, Source
-from blocks.runtime.endpoint import Endpoint
 from blocks.runtime.frame import Domain, Frame
-from blocks.runtime.gnuradio_wire import MAGIC, Tag, unpack_header
 from otfs_dsp import InputError, Link
 from otfs_dsp.errors import check_integer, check_names, check_number
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import zmq
 
+from blocks.network.endpoint import Endpoint
 from blocks.runtime import message
 from blocks.runtime.block import Port, Source
-from blocks.runtime.endpoint import Endpoint
 from blocks.runtime.frame import Domain, Frame
 from blocks.runtime.wiring import mismatch
 from otfs_dsp import InputError, Link

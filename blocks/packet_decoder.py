@@ -6,7 +6,7 @@ from dataclasses import replace
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Link, Packet
-from otfs_dsp.decoding import decode_frame
+from otfs_dsp.packets.decoding import decode_frame
 
 
 class PacketDecoder(Block):

@@ -7,7 +7,7 @@ import numpy as np
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Link
-from otfs_dsp.resample import RateConverter, check_coverage
+from otfs_dsp.acquisition.resample import RateConverter, check_coverage
 
 
 class Resampler(Block):

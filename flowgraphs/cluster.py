@@ -16,7 +16,7 @@ from blocks.runtime import message
 from blocks.runtime.replicas import Chain
 from blocks.runtime.sockets import PATIENCE_S
 from otfs_dsp import InputError
-from otfs_dsp.jit import limit_threads
+from otfs_dsp.kernels.jit import limit_threads
 
 log = logging.getLogger("otfs")
 

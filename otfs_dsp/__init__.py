@@ -2,12 +2,12 @@
 
 from otfs_dsp.devices import Detection, Device, Packet, Path
 from otfs_dsp.errors import InputError
-from otfs_dsp.impairments import Impairments
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import Score, score
 from otfs_dsp.multipath import Multipath
 from otfs_dsp.pilots import pilot_grids
-from otfs_dsp.satellite_pass import SatellitePass
+from otfs_dsp.world.impairments import Impairments
+from otfs_dsp.world.satellite_pass import SatellitePass
 
 __all__ = [
     "Detection",

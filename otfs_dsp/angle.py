@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from otfs_dsp.dft import dft_matrix
-from otfs_dsp.jit import kernel
+from otfs_dsp.kernels.dft import dft_matrix
+from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.memory import aligned, empty
+from otfs_dsp.kernels.simd import mix_narrow, read_only
 from otfs_dsp.link import Link
-from otfs_dsp.memory import aligned, empty
-from otfs_dsp.simd import mix_narrow, read_only
 
 _BATCH = 4  # cells
 

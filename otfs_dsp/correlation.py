@@ -4,13 +4,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from otfs_dsp.dft import constant
-from otfs_dsp.jit import inlined, kernel, spread
-from otfs_dsp.lanes import load, power, store, store_pair, turn
+from otfs_dsp.kernels.dft import constant
+from otfs_dsp.kernels.jit import inlined, kernel, spread
+from otfs_dsp.kernels.lanes import load, power, store, store_pair, turn
+from otfs_dsp.kernels.memory import aligned, zeros
+from otfs_dsp.kernels.simd import LANES, matmul, mix
+from otfs_dsp.kernels.stockham import inverse_dft, inverse_dft_stages
 from otfs_dsp.link import Link
-from otfs_dsp.memory import aligned, zeros
-from otfs_dsp.simd import LANES, matmul, mix
-from otfs_dsp.stockham import inverse_dft, inverse_dft_stages
 
 _BLOCK = 128  # cells
 _PRECISION = 1e-6  # eigenvalues below this share of the largest are single-precision rounding

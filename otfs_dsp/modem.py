@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from otfs_dsp.dft import dft_matrix
+from otfs_dsp.kernels.dft import dft_matrix
+from otfs_dsp.kernels.simd import matmul
 from otfs_dsp.link import Link
 from otfs_dsp.pilots import pilot_grids
-from otfs_dsp.simd import matmul
 
 
 def device_grid(link: Link, device: int, data: np.ndarray | None = None) -> np.ndarray:

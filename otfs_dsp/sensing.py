@@ -14,11 +14,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from otfs_dsp.dft import constant, dft_matrix
+from otfs_dsp.kernels.dft import constant, dft_matrix
+from otfs_dsp.kernels.memory import empty
+from otfs_dsp.kernels.simd import matmul
 from otfs_dsp.link import Link
-from otfs_dsp.memory import empty
 from otfs_dsp.pilots import pilot_grids
-from otfs_dsp.simd import matmul
 
 PhaseRamps = Mapping[tuple[int, int], float]
 """The paper's phase matrix: the Doppler in Hz of each (device, tap) that has a path."""

@@ -14,7 +14,7 @@ import numpy as np
 from blocks.recording.store import Archive, Blob, Folder
 from otfs_dsp import InputError
 from otfs_dsp.errors import check_integer, check_number
-from otfs_dsp.memory import empty
+from otfs_dsp.kernels.memory import empty
 
 META, DATA, JOURNAL = ".sigmf-meta", ".sigmf-data", ".sigmf-journal"
 MOST_CHANNELS = 65_536

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from blocks.report.history import History
 from blocks.runtime.frame import Frame
-from otfs_dsp.decoding import decode_frame
+from otfs_dsp.packets.decoding import decode_frame
 
 _BLUE, _RED = "#0072b2", "#d55e00"
 _RANGE_DB = 40

@@ -23,7 +23,7 @@ from blocks.runtime.sockets import PATIENCE_S, open_socket, receive, sending
 from blocks.runtime.wiring import resolve_ports
 from otfs_dsp import InputError, Link
 from otfs_dsp.errors import check_integer
-from otfs_dsp.jit import cores, limit_threads
+from otfs_dsp.kernels.jit import cores, limit_threads
 
 log = logging.getLogger("otfs")
 

@@ -7,7 +7,7 @@ import numpy as np
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Link
-from otfs_dsp.memory import empty
+from otfs_dsp.kernels.memory import empty
 
 
 class SampleBuffer:

@@ -7,9 +7,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from blocks import Domain
+from blocks.network.endpoint import create_key
 from blocks.recording.locate import open_recordings
 from blocks.recording.reader import Recording
-from blocks.runtime.endpoint import create_key
 from flowgraphs.cli.receiver import ConfigOption
 from flowgraphs.cli.replay import DatatypeOption, MemberOption, RecordingArgument
 from flowgraphs.cli.terminal import printable, say

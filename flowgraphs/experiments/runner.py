@@ -21,7 +21,7 @@ from flowgraphs.experiments.results import describe, write_results
 from flowgraphs.experiments.study import Curve, Point, Study
 from flowgraphs.experiments.trial import run_trial
 from otfs_dsp import InputError, Score
-from otfs_dsp.jit import cores
+from otfs_dsp.kernels.jit import cores
 
 _JOURNAL_VERSION = 1
 

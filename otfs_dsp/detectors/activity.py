@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import betainccinv
 
 from otfs_dsp.correlation import correlate, count_signals, doppler_grid, principal_axes, project
+from otfs_dsp.kernels.simd import LANES, matmul
 from otfs_dsp.link import Link
 from otfs_dsp.sensing import pilot_energies, pilot_spectra
-from otfs_dsp.simd import LANES, matmul
 
 _DYNAMIC_RANGE = 1e-10  # nothing counts that is this far below the input
 

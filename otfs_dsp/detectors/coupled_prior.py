@@ -12,8 +12,8 @@ import numpy as np
 
 from otfs_dsp.detectors.rows import RowDetector, Start
 from otfs_dsp.errors import check_flag, check_number
-from otfs_dsp.jit import kernel, spread
-from otfs_dsp.simd import scaled, squared
+from otfs_dsp.kernels.jit import kernel, spread
+from otfs_dsp.kernels.simd import scaled, squared
 
 _PRINTED_VARIANCE = 1e-2
 _PRINTED_NOISE = 1e-3

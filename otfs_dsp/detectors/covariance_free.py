@@ -17,11 +17,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_dsp.channel import complex_noise
-from otfs_dsp.dft import dft_matrix
-from otfs_dsp.jit import kernel, spread
-from otfs_dsp.memory import aligned, empty, zeros
+from otfs_dsp.kernels.dft import dft_matrix
+from otfs_dsp.kernels.jit import kernel, spread
+from otfs_dsp.kernels.memory import aligned, empty, zeros
+from otfs_dsp.kernels.simd import mix, scaled, squared
 from otfs_dsp.sensing import SensingOperator
-from otfs_dsp.simd import mix, scaled, squared
 
 _MOST_STEPS = 200
 _TOLERANCE = 1e-3  # mean squared residual per coefficient, in units of its posterior variance

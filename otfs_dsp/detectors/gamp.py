@@ -11,12 +11,12 @@ from typing import Protocol
 import numpy as np
 
 from otfs_dsp.detectors.rows import RowDetector, Start
-from otfs_dsp.dft import dft_matrix
 from otfs_dsp.errors import check_integer, check_number
-from otfs_dsp.jit import kernel, spread
-from otfs_dsp.memory import aligned, empty, zeros
+from otfs_dsp.kernels.dft import dft_matrix
+from otfs_dsp.kernels.jit import kernel, spread
+from otfs_dsp.kernels.memory import aligned, empty, zeros
+from otfs_dsp.kernels.simd import Single, mix, scaled, squared
 from otfs_dsp.sensing import SensingOperator, pilot_spectra
-from otfs_dsp.simd import Single, mix, scaled, squared
 
 _NOISE_FLOOR = 1e-13  # of the normalised input: 100 dB below a default pilot cell
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from otfs_dsp.detectors.gamp import Gamp, GampDetector
 from otfs_dsp.detectors.rows import Solver, Start
-from otfs_dsp.jit import kernel, spread
+from otfs_dsp.kernels.jit import kernel, spread
+from otfs_dsp.kernels.simd import scaled, squared
 from otfs_dsp.link import Link
 from otfs_dsp.sensing import SensingOperator
-from otfs_dsp.simd import scaled, squared
 
 _SURE = 1e-6  # a sparsity ratio stays this far from 0 and 1, so that evidence can always move it
 

@@ -16,10 +16,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import blocks
 from flowgraphs import load_scenario
-from otfs_dsp import Link, jit, memory, simd
+from otfs_dsp import Link
 from otfs_dsp.correlation import correlate
 from otfs_dsp.detectors import DETECTORS, make_detector
 from otfs_dsp.detectors.rows import Start
+from otfs_dsp.kernels import jit, memory, simd
 from otfs_dsp.sensing import SensingOperator, pilot_spectra
 from tests.benchmarks.reference import PlainConvSblGamp, dense_baseline_s
 from tests.support import OTFS, ROOT, angle_frames, antenna_frames, write_capture, write_link

@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from blocks import PacketDecoder, SigmfSink, SigmfSource
+from blocks.network.gnuradio_wire import MAGIC, Tag, pack_header, unpack_header
 from blocks.recording import text
 from blocks.runtime import message
-from blocks.runtime.gnuradio_wire import MAGIC, Tag, pack_header, unpack_header
 from otfs_dsp import InputError
 from tests.support import SMALL, antenna_frames, detections, same_frames
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from otfs_dsp.errors import InputError, check_number
-from otfs_dsp.jit import kernel, spread
+from otfs_dsp.kernels.jit import kernel, spread
 from otfs_dsp.link import Link
 
 _HALF_LENGTH = 128  # output samples; the signal fills its band to the edge, so the filter must be sharp

@@ -12,8 +12,8 @@ from otfs_dsp.devices import Path
 from otfs_dsp.errors import InputError, check_names, check_number
 from otfs_dsp.link import SPEED_OF_LIGHT, Link
 from otfs_dsp.multipath import Multipath
-from otfs_dsp.ntn import PROFILES, draw_taps
-from otfs_dsp.orbit import EARTH_RADIUS_M, CircularOrbit, Orbit, Sight, TleOrbit, local_axes, sight
+from otfs_dsp.world.ntn import PROFILES, draw_taps
+from otfs_dsp.world.orbit import EARTH_RADIUS_M, CircularOrbit, Orbit, Sight, TleOrbit, local_axes, sight
 
 _AIM = 1 / 3  # devices aim to arrive this far into the guard, so that an early one is still inside it
 _SITES_STREAM = 4

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from otfs_dsp.jit import inlined
+from otfs_dsp.kernels.jit import inlined
 
 _FUSE = ("contract",)
 _INT = ir.IntType(32)

@@ -10,8 +10,9 @@ import pytest
 import zmq
 
 from blocks import Domain, Flowgraph, NetworkSink, NetworkSource
-from blocks.runtime import endpoint, message
-from blocks.runtime.endpoint import create_key
+from blocks.network import endpoint
+from blocks.network.endpoint import create_key
+from blocks.runtime import message
 from blocks.runtime.sockets import open_socket
 from otfs_dsp import InputError
 from tests.support import SMALL, ListSink, ListSource, angle_frames, antenna_frames, detections, free_port, same_frames

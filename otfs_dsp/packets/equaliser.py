@@ -14,13 +14,13 @@ import numpy as np
 from otfs_dsp.angle import steering, to_angle
 from otfs_dsp.channel import complex_noise, delay_taps
 from otfs_dsp.devices import Device
-from otfs_dsp.dft import constant
-from otfs_dsp.jit import kernel
+from otfs_dsp.kernels.dft import constant
+from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.simd import Single, matmul, mix, scaled
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.modem import device_grid, modulate
 from otfs_dsp.sensing import to_symbols
-from otfs_dsp.simd import Single, matmul, mix, scaled
 
 _SINC_REACH = 32  # taps on each side of a delay between taps
 _MOST_STEPS = 40

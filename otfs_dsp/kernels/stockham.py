@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from otfs_dsp.dft import constant
-from otfs_dsp.jit import inlined, kernel
-from otfs_dsp.lanes import load, store, store_pair, turn
-from otfs_dsp.simd import LANES, mix
+from otfs_dsp.kernels.dft import constant
+from otfs_dsp.kernels.jit import inlined, kernel
+from otfs_dsp.kernels.lanes import load, store, store_pair, turn
+from otfs_dsp.kernels.simd import LANES, mix
 
 _HALF, _SIN_60 = np.float32(0.5), np.float32(np.sqrt(0.75))
 _COS_72, _COS_144 = np.cos(np.radians([72, 144])).astype(np.float32)

@@ -9,9 +9,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from otfs_dsp import convolutional
 from otfs_dsp.errors import InputError
 from otfs_dsp.link import Link
+from otfs_dsp.packets import convolutional
 
 _LENGTH_BYTES, _CRC_BYTES = 2, 4
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import DTypeLike
 
-from otfs_dsp.jit import kernel
+from otfs_dsp.kernels.jit import kernel
 
 _LINE = 64
 _HUGE_PAGE = 2 << 20

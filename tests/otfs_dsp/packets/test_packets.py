@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from otfs_dsp import InputError, Link, Multipath, convolutional
+from otfs_dsp import InputError, Link, Multipath
 from otfs_dsp.channel import complex_noise
-from otfs_dsp.decoding import decode_frame
-from otfs_dsp.packet import ReceivedPacket, encode_packet, payload_limit
+from otfs_dsp.packets import convolutional
+from otfs_dsp.packets.decoding import decode_frame
+from otfs_dsp.packets.packet import ReceivedPacket, encode_packet, payload_limit
 from tests.benchmarks.accuracy import OneDirection
 from tests.support import ROOT, SMALL, angle_frames
 

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from otfs_dsp.jit import inlined, kernel, spread
-from otfs_dsp.lanes import load, multiply_add, store, zeros
-from otfs_dsp.memory import empty
+from otfs_dsp.kernels.jit import inlined, kernel, spread
+from otfs_dsp.kernels.lanes import load, multiply_add, store, zeros
+from otfs_dsp.kernels.memory import empty
 
 Single = float | np.float32
 """A real number that kernels keep in single precision."""

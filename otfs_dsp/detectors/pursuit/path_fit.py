@@ -13,12 +13,12 @@ import numpy as np
 
 from otfs_dsp.correlation import doppler_grid, doppler_tones
 from otfs_dsp.devices import Path
-from otfs_dsp.dft import constant, dft_matrix
-from otfs_dsp.jit import kernel
+from otfs_dsp.kernels.dft import constant, dft_matrix
+from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.simd import Single, inner_products, mix, scaled, squared
 from otfs_dsp.link import Link
 from otfs_dsp.modem import device_grid, modulate
 from otfs_dsp.sensing import pilot_energies, pilot_spectra
-from otfs_dsp.simd import Single, inner_products, mix, scaled, squared
 
 REAL, IMAGINARY, DOPPLER, DELAY = range(4)
 SIGNIFICANT = 11.0  # a path is kept while its power is this many times its estimate's variance

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.detectors.parameters import plane_wave
-from otfs_dsp.detectors.path_fit import IMAGINARY, REAL, SIGNIFICANT, Pilot, fit_paths, synthesise
-from otfs_dsp.jit import kernel
-from otfs_dsp.simd import Single, floats, inner_products, squared
+from otfs_dsp.detectors.pursuit.path_fit import IMAGINARY, REAL, SIGNIFICANT, Pilot, fit_paths, synthesise
+from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.simd import Single, floats, inner_products, squared
 
 _SETTLED = 10.0  # an update that moves less energy than this many noise variances leaves far less still to move
 

@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from otfs_dsp import Impairments, InputError, Link, Multipath, jit, score
+from otfs_dsp import Impairments, InputError, Link, Multipath, score
 from otfs_dsp.bounds import parametric_bound, support_bound
 from otfs_dsp.channel import angle_channel, complex_noise
 from otfs_dsp.detectors import DETECTORS, detection_from_channel, make_detector
+from otfs_dsp.kernels import jit
 from otfs_dsp.metrics import decibels, energy
 from otfs_dsp.pilots import pilot_grids
 from tests.benchmarks.accuracy import OneDirection, TwoOnATap

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_dsp.devices import Device
-from otfs_dsp.dft import dft_matrix
-from otfs_dsp.equaliser import Equaliser
+from otfs_dsp.kernels.dft import dft_matrix
 from otfs_dsp.link import Link
-from otfs_dsp.packet import ReceivedPacket, payload_limit
+from otfs_dsp.packets.equaliser import Equaliser
+from otfs_dsp.packets.packet import ReceivedPacket, payload_limit
 
 _MOST_ROUNDS = 12
 _CLEAN = 0.1  # cells this free of noise that fail the CRC hold no packet

@@ -13,11 +13,11 @@ import numpy as np
 from otfs_dsp.channel import add_arrival, delay_doppler_response
 from otfs_dsp.correlation import doppler_grid
 from otfs_dsp.detectors.activity import ActivityTest
-from otfs_dsp.detectors.arrival_fit import Arrival, Residual, propose, refit
 from otfs_dsp.detectors.loop import GreedyDetector, Model
-from otfs_dsp.detectors.path_fit import DELAY, physical_paths, pilot_of
+from otfs_dsp.detectors.pursuit.arrival_fit import Arrival, Residual, propose, refit
+from otfs_dsp.detectors.pursuit.path_fit import DELAY, physical_paths, pilot_of
 from otfs_dsp.devices import Device
-from otfs_dsp.dft import dft_matrix
+from otfs_dsp.kernels.dft import dft_matrix
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.sensing import PhaseRamps, to_spectrum

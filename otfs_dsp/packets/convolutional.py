@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otfs_dsp.jit import kernel
+from otfs_dsp.kernels.jit import kernel
 
 TAIL = 6
 _TAPS = np.array([[1, 1, 1, 1, 0, 0, 1], [1, 0, 1, 1, 0, 1, 1]], np.uint8)  # the newest bit first

@@ -9,9 +9,9 @@ from scipy.special import gammainccinv
 from otfs_dsp.correlation import principal_axes
 from otfs_dsp.devices import Path
 from otfs_dsp.errors import InputError, check_integer, check_number
-from otfs_dsp.jit import kernel
+from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.simd import read_only
 from otfs_dsp.link import Link
-from otfs_dsp.simd import read_only
 
 _DC_FALSE_ALARM = 1e-9
 _REPEATS = 3  # the end of the pilot is in a symbol three times, which up to triples the variance of the signal's mean

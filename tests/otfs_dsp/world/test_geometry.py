@@ -6,8 +6,8 @@ from scipy.optimize import brentq
 
 from otfs_dsp import InputError, Link, SatellitePass
 from otfs_dsp.link import SPEED_OF_LIGHT
-from otfs_dsp.ntn import PROFILES, draw_taps
-from otfs_dsp.orbit import local_axes, sight
+from otfs_dsp.world.ntn import PROFILES, draw_taps
+from otfs_dsp.world.orbit import local_axes, sight
 
 LINK = Link(devices=1)
 

@@ -16,11 +16,11 @@ from scipy.fft import fft, next_fast_len
 from scipy.special import gammainccinv
 
 from otfs_dsp.correlation import correlate, count_signals, doppler_tones, principal_axes, project
-from otfs_dsp.dft import constant
+from otfs_dsp.kernels.dft import constant
+from otfs_dsp.kernels.memory import empty
+from otfs_dsp.kernels.simd import LANES, matmul
 from otfs_dsp.link import Link
-from otfs_dsp.memory import empty
 from otfs_dsp.pilots import pilot_grids
-from otfs_dsp.simd import LANES, matmul
 
 Reader = Callable[[int, int], np.ndarray]
 """(first sample, count) to [time, antenna]."""

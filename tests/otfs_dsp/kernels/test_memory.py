@@ -1,6 +1,6 @@
 import multiprocessing
 
-from otfs_dsp import memory
+from otfs_dsp.kernels import memory
 
 FRAME = (3000, 64)
 

@@ -11,7 +11,7 @@ import pytest
 import zmq
 
 from blocks import AngleTransform, Detector, Framer, GnuRadioSink, GnuRadioSource, SfftReceiver
-from blocks.runtime.gnuradio_wire import Tag, pack_header, unpack_header
+from blocks.network.gnuradio_wire import Tag, pack_header, unpack_header
 from otfs_dsp import InputError
 from tests.support import ROOT, SMALL, antenna_frames, detections, free_port, otfs, through
 

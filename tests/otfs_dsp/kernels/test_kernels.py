@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from otfs_dsp import jit
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.correlation import correlate, doppler_tones
 from otfs_dsp.detectors import make_detector
@@ -13,9 +12,10 @@ from otfs_dsp.detectors.coupled_prior import CoupledPrior
 from otfs_dsp.detectors.covariance_free import CovarianceFree
 from otfs_dsp.detectors.gmmv_amp import SpikePrior
 from otfs_dsp.detectors.rows import Start
-from otfs_dsp.dft import constant
+from otfs_dsp.kernels import jit
+from otfs_dsp.kernels.dft import constant
+from otfs_dsp.kernels.simd import matmul
 from otfs_dsp.sensing import SensingOperator, to_spectrum, to_symbols
-from otfs_dsp.simd import matmul
 from tests.benchmarks.reference import PlainConvSblGamp, dense_matrix, spectrum
 from tests.support import SMALL, angle_frames
 

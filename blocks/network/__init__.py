@@ -1,0 +1,1 @@
+"""Edges to other programs: their endpoints, and GNU Radio's wire format."""

@@ -1,0 +1,1 @@
+"""How things are made fast. Nothing here knows about radio."""

@@ -1,0 +1,1 @@
+"""What only the emulator needs: orbits, passes, fading tables and faults."""
