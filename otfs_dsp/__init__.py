@@ -1,5 +1,6 @@
 """The mathematics of leo-otfs: arrays in, arrays out. No files, sockets or printing."""
 
+from otfs_dsp import moved  # noqa: F401 (it keeps the released module paths importing)
 from otfs_dsp.devices import Detection, Device, Packet, Path
 from otfs_dsp.errors import InputError
 from otfs_dsp.link import Link
