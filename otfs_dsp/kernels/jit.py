@@ -8,11 +8,15 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
+
+from otfs_dsp.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,10 +29,11 @@ _local = threading.local()
 
 def kernel(function: Function, **options: bool | str) -> Function:
     """Compile with Numba on first use, and keep the result on disk if any folder can take it."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError:  # neither the installation nor the user's cache folder is writable
-        return numba.njit(**_OPTIONS, **options)(function)
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+        with suppress(RuntimeError):  # neither the installation nor the user's cache folder is writable
+            dispatcher._cache = KernelCache(dispatcher)
+    return dispatcher
 
 
 def inlined(function: Function) -> Function:
@@ -70,4 +75,12 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(cores() - 1, 1), thread_name_prefix="otfs-kernel")
 
 
-os.register_at_fork(after_in_child=_pool.cache_clear)
+def _begin_child() -> None:
+    global_compiler_lock._lock = threading.RLock()
+    _pool.cache_clear()
+
+
+# A child that was forked while another thread compiled would wait for ever on that thread's lock.
+os.register_at_fork(
+    before=global_compiler_lock.acquire, after_in_parent=global_compiler_lock.release, after_in_child=_begin_child
+)

@@ -1,0 +1,114 @@
+"""Compiled kernels on disk, each filed under a hash of everything that went into it.
+
+Numba's own cache looks only at a kernel's file, and so keeps running the old code of a callee that was edited in
+another. Its index can also be damaged, or be written by two processes at once. Here there is no index: a file's name
+says what it holds, and one that cannot be read is compiled again.
+"""
+
+import hashlib
+import inspect
+import os
+import pickle
+import sys
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+_KEPT_S = 7 * 86400  # other versions of a kernel stay this long, so that changing branches costs no compiling
+
+
+class KernelCache(FunctionCache):
+    """The cache of one kernel."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        super().__init__(dispatcher.py_func)
+        self._dispatcher = dispatcher
+        self._stem = f"{dispatcher.py_func.__module__}.{dispatcher.py_func.__name__}"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            stored = self._path(signature, context.codegen()).read_bytes()
+        except OSError:
+            return None
+        if len(stored) <= 4 or zlib.crc32(stored[4:]).to_bytes(4) != stored[:4]:
+            return None
+        context.refresh()
+        return self._impl.rebuild(context, pickle.loads(stored[4:]))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not self._impl.check_cachable(compiled):
+            return
+        path, stored = self._path(signature, compiled.codegen), dumps(self._impl.reduce(compiled))
+        draft = path.with_suffix(f".{os.getpid()}.nbc")
+        with suppress(OSError):  # a full disk costs only the next run's time
+            self._impl.locator.ensure_cache_path()
+            for other in path.parent.glob(f"{self._stem}-*.nbc"):
+                if fingerprint(self._dispatcher) not in other.name and other.stat().st_mtime < time.time() - _KEPT_S:
+                    other.unlink()
+            draft.write_bytes(zlib.crc32(stored).to_bytes(4) + stored)
+            draft.replace(path)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        variant = _digest(repr((signature, codegen.magic_tuple(), numba.__version__, np.__version__, sys.version)))
+        return Path(self.cache_path, f"{self._stem}-{fingerprint(self._dispatcher)}-{variant}.nbc")
+
+
+@cache
+def fingerprint(dispatcher: Any) -> str:
+    """A hash of a kernel's code and options, and of every kernel and constant that it names."""
+    function = dispatcher.py_func
+    names = sorted({name for code in _nested(function.__code__) for name in code.co_names})
+    facts = [_describe(function.__code__), function.__code__.co_argcount, _describe(function.__defaults__)]
+    facts += [f"{option}={_describe(value)}" for option, value in sorted(dispatcher.targetoptions.items())]
+    for name in names:
+        value = function.__globals__.get(name, dispatcher)
+        if isinstance(value, ModuleType) and not value.__name__.startswith(("numpy", "numba")):
+            facts += [_describe(vars(value)[attribute]) for attribute in names if attribute in vars(value)]
+        elif value is not dispatcher:
+            facts.append(_describe(value))
+    return _digest(repr(facts))
+
+
+def _describe(value: Any) -> str:
+    """Whatever a kernel can take in from a global name, the same in every process."""
+    if isinstance(value, numba.core.dispatcher.Dispatcher):
+        return fingerprint(value)
+    if isinstance(value, numba.core.extending._Intrinsic):
+        return _file_digest(inspect.getfile(value._defn))
+    if isinstance(value, CodeType):
+        return repr((value.co_code, value.co_names, _describe(value.co_consts)))
+    if isinstance(value, np.ndarray):
+        return repr((value.dtype, value.shape, value.tobytes()))
+    if isinstance(value, tuple):
+        return repr([_describe(item) for item in value])
+    if isinstance(value, set | frozenset):
+        return repr(sorted(map(_describe, value)))
+    if isinstance(value, type | ModuleType) or callable(value):
+        return repr((getattr(value, "__module__", ""), value.__name__, getattr(value, "_fields", ())))
+    return repr(value)
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+@cache
+def _file_digest(path: str) -> str:
+    return _digest(Path(path).read_text())
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
