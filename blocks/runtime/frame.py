@@ -1,6 +1,7 @@
 """What flows along an edge."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, Self
 
@@ -50,6 +51,8 @@ class Frame:
         sample_rate: set only on a stream that is not at the link's rate.
         truth: the devices that were really active, if an emulator made the frame. For scoring alone.
         detection: what a detector found.
+        tags: plain JSON values by name, such as "mine:level", which every edge and recording keeps.
+        time_ns: the UTC of its first sample, in nanoseconds since 1970, if the source has a clock.
     """
 
     link: Link
@@ -61,6 +64,8 @@ class Frame:
     sample_rate: float | None = None
     truth: tuple[Device, ...] | None = None
     detection: Detection | None = None
+    tags: Mapping[str, Any] = field(default_factory=dict)
+    time_ns: int | None = None
 
     def __post_init__(self) -> None:
         samples = np.ascontiguousarray(self.samples, np.complex64)
