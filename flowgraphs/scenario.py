@@ -13,8 +13,9 @@ from blocks import DeviceTransmitter, LeoChannel
 from blocks.recording.text import as_text
 from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
 from otfs_dsp.errors import check_integer, check_names
+from otfs_dsp.link import KEYS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TABLES = ("link", "simulation", "multipath", "pass", "impairments")
 _MOST_CHARACTERS = 4 << 20
 
@@ -93,7 +94,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 def check_tables(document: Mapping[str, Any], known: tuple[str, ...]) -> None:
     """Refuse an unknown top-level name, noticing a link key that lacks its heading."""
     for name in document:
-        if name not in known and name in Link().to_dict():
+        if name not in known and name in KEYS:
             raise InputError(f"{name} belongs under the heading [link]")
     check_names("table", document, known)
 

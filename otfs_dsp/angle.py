@@ -12,9 +12,8 @@ _BATCH = 4  # cells
 
 
 def steering(link: Link, direction: tuple[float, float]) -> np.ndarray:
-    """exp(j pi (ny Oy + nz Oz)) for the direction cosines (Oy, Oz): [ny, nz]."""
-    along_y, along_z = (np.exp(1j * np.pi * o * np.arange(n)) for o, n in zip(direction, link.array, strict=True))
-    return np.outer(along_y, along_z)
+    """exp(j 2 pi (y Oy + z Oz)) for the direction cosines (Oy, Oz), at each antenna's place: [ny, nz]."""
+    return np.exp(2j * np.pi * (link.places @ direction)).reshape(link.array)
 
 
 def to_angle(values: np.ndarray) -> np.ndarray:

@@ -14,12 +14,14 @@ class Path:
         doppler_hz: nu.
         gain: h, at antenna (0, 0).
         direction: the cosines (Oy, Oz) of its arrival.
+        doppler_rate_hz_s: how fast nu changes; the path also turns by exp(j pi rate (t - tau)^2).
     """
 
     delay_s: float
     doppler_hz: float
     gain: complex
     direction: tuple[float, float]
+    doppler_rate_hz_s: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from otfs_dsp.errors import InputError, check_integer, check_names, check_number
+from otfs_dsp.errors import InputError, check_flag, check_integer, check_names, check_number
 
 SPEED_OF_LIGHT = 299_792_458.0
+CODE_RATES = ("1/2", "1/4", "1/8", "1/16")
+_PAPER_ARRAY = (8, 8)
 _FRAMES_IN_FLIGHT = 12  # the queues and working copies of a typical flowgraph
 
 
@@ -28,8 +30,13 @@ class Link:
         guard_bins: Mg, the largest delay in samples.
         devices: U; ids run from 0 to U - 1.
         pilot_seed: selects the set of standard pilots.
-        array: (Ny, Nz) antennas, half a wavelength apart.
-        max_doppler_hz: the largest Doppler shift, of either sign.
+        array: (Ny, Nz) antennas, half a wavelength apart unless there are `positions`.
+        max_doppler_hz: the largest Doppler shift, of either sign, the devices' oscillator errors included.
+        rolloff: of the root-raised-cosine pulse; 0 sends the samples as they are.
+        slotted: devices share one frame clock. If false, each starts its frame, a burst, whenever it likes.
+        positions: (y, z) of each channel's antenna, in wavelengths. Without `array`, that is (count, 1).
+        wideband: Doppler also scales time, and a wave takes time to cross the array.
+        code_rate: "1/2", "1/4", "1/8" or "1/16".
         pilots: complex [device, l < Mt, k], to use in place of the standard pilots.
         pilots_sha256: identifies `pilots`; empty with the standard ones.
     """
@@ -43,8 +50,13 @@ class Link:
     guard_bins: int = 68
     devices: int = 50
     pilot_seed: int = 0
-    array: tuple[int, int] = (8, 8)
+    array: tuple[int, int] = _PAPER_ARRAY
     max_doppler_hz: float = 41e3
+    rolloff: float = 0.0
+    slotted: bool = True
+    positions: tuple[tuple[float, float], ...] | None = None
+    wideband: bool = False
+    code_rate: str = CODE_RATES[0]
     pilots: np.ndarray | None = field(default=None, compare=False, repr=False)
     pilots_sha256: str = field(default="", init=False, repr=False)
 
@@ -58,7 +70,14 @@ class Link:
         self._set("pilot_seed", check_integer("pilot_seed", self.pilot_seed))
         if not isinstance(self.array, list | tuple) or len(self.array) != 2:
             raise InputError(f"array must be two whole numbers, [Ny, Nz], not {self.array!r:.40}")
-        self._set("array", tuple(check_integer("array", side, 1, 2**40) for side in self.array))
+        if self.array is not _PAPER_ARRAY:
+            self._set("array", tuple(check_integer("array", side, 1, 2**40) for side in self.array))
+        self._set("rolloff", check_number("rolloff", self.rolloff, 0, 1))
+        check_flag("slotted", self.slotted)
+        check_flag("wideband", self.wideband)
+        check_names("code_rate", [self.code_rate], CODE_RATES)
+        if self.positions is not None:
+            self._adopt_positions(self.positions)
         self._check_layout()
         self._check_memory()
         if self.pilots is not None:
@@ -67,18 +86,38 @@ class Link:
     @classmethod
     def from_dict(cls, table: Mapping[str, Any], pilots: np.ndarray | None = None) -> Self:
         """Build a link from the keys of a `[link]` table. A missing key takes its default."""
-        check_names("link key", table, _KEYS)
+        check_names("link key", table, KEYS)
         return cls(**table, pilots=pilots)
 
     def to_dict(self) -> dict[str, Any]:
-        """The keys of a `[link]` table, as plain JSON values. A user's own pilots are not among them."""
-        return {key: getattr(self, key) for key in _KEYS} | {"array": list(self.array)}
+        """The keys of a `[link]` table, as plain JSON values. A user's own pilots are not among them.
+
+        A key that format version 1 lacks is left out while it has its default.
+        """
+        return {
+            key: value for key, value in self._table().items() if key not in _LATER_KEYS or value != getattr(Link, key)
+        }
 
     def difference(self, other: "Link") -> str:
         """In words, how this link differs from another that is not equal to it."""
-        ours, theirs = self.to_dict(), other.to_dict()
-        changes = [f"{key} is {ours[key]}, not {theirs[key]}" for key in _KEYS if ours[key] != theirs[key]]
+        ours, theirs = self._table(), other._table()
+        changes = [f"{key} is {ours[key]!s:.60}, not {theirs[key]!s:.60}" for key in KEYS if ours[key] != theirs[key]]
         return "; ".join(changes) or "the pilots differ"
+
+    @property
+    def format_version(self) -> int:
+        """The oldest version of the formats that can hold this link."""
+        return 2 if self.to_dict().keys() & _LATER_KEYS else 1
+
+    @property
+    def places(self) -> np.ndarray:
+        """(y, z) of each channel's antenna in wavelengths, whether from `positions` or from `array`: [antenna, 2]."""
+        return np.indices(self.array).reshape(2, -1).T / 2 if self.positions is None else np.array(self.positions)
+
+    @property
+    def capture_rate(self) -> float:
+        """The least sample rate that holds a device's pulse at any Doppler: (1 + rolloff) M df + 2 max_doppler_hz."""
+        return (1 + self.rolloff) * self.sample_rate + 2 * self.max_doppler_hz
 
     @property
     def antennas(self) -> int:
@@ -122,6 +161,21 @@ class Link:
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
+    def _table(self) -> dict[str, Any]:
+        lists = {"array": list(self.array), "positions": self.positions and [list(place) for place in self.positions]}
+        return {key: getattr(self, key) for key in KEYS} | lists
+
+    def _adopt_positions(self, positions: Any) -> None:
+        places = positions.tolist() if isinstance(positions, np.ndarray) else positions
+        is_list = isinstance(places, list | tuple) and len(places) > 0
+        if not is_list or not all(isinstance(place, list | tuple) and len(place) == 2 for place in places):
+            raise InputError(f"positions must be a list of [y, z] in wavelengths, not {places!r:.40}")
+        self._set("positions", tuple(tuple(check_number("positions", x, -1e4, 1e4) for x in p) for p in places))
+        if self.array is _PAPER_ARRAY:
+            self._set("array", (len(places), 1))
+        if len(places) != self.antennas:
+            raise InputError(f"positions lists {len(places)} antennas, and array has {self.antennas}")
+
     def _check_layout(self) -> None:
         guard = f"guard_bins ({self.guard_bins})"
         if self.guard_bins >= self.pilot_bins:
@@ -157,7 +211,9 @@ class Link:
         self._set("pilots_sha256", hashlib.sha256(pilots.tobytes()).hexdigest())
 
 
-_KEYS = tuple(item.name for item in fields(Link) if not item.name.startswith("pilots"))
+KEYS = tuple(item.name for item in fields(Link) if not item.name.startswith("pilots"))
+"""The keys of a `[link]` table."""
+_LATER_KEYS = frozenset({"rolloff", "slotted", "positions", "wideband", "code_rate"})
 
 
 def physical_memory() -> int:

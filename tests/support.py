@@ -91,7 +91,9 @@ def write_capture(base, samples, fields=None, captures=()):
 
 
 def write_link(path, link=SMALL, more=""):
-    path.write_text("[link]\n" + "".join(f"{key} = {value}\n" for key, value in link.to_dict().items()) + more)
+    path.write_text(
+        "[link]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in link.to_dict().items()) + more
+    )
     return path
 
 

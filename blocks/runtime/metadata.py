@@ -3,7 +3,7 @@
 import base64
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Detection, Device, InputError, Link, Packet, Path
 from otfs_dsp.errors import check_integer, check_names, check_number
 
-VERSION = "1.0.0"
+VERSIONS = {1: "1.0.0", 2: "2.0.0"}  # by the link's format version
+VERSION = VERSIONS[1]
 SIGMF_VERSION = "1.2.5"
 
 Json = dict[str, Any]
@@ -26,7 +27,7 @@ def describe_stream(link: Link, domain: Domain, sample_rate: float | None = None
         "core:version": SIGMF_VERSION,
         "core:sample_rate": sample_rate or link.sample_rate,
         "core:num_channels": channels(link, domain),
-        "core:extensions": [{"name": "otfs", "version": VERSION, "optional": True}],
+        "core:extensions": [{"name": "otfs", "version": VERSIONS[link.format_version], "optional": True}],
         "otfs:domain": domain.value,
         "otfs:shape": list(shape),
         "otfs:link": link.to_dict(),
@@ -45,7 +46,7 @@ def read_domain(fields: Mapping[str, Any]) -> Domain:
     for extension in extensions if isinstance(extensions, list) else ():
         if isinstance(extension, dict) and extension.get("name") == "otfs":
             version = str(extension.get("version"))
-            if version.partition(".")[0] != VERSION.partition(".")[0]:
+            if version.partition(".")[0] not in map(str, VERSIONS):
                 raise InputError(f"version {version!r:.20} of the otfs extension needs a newer leo-otfs")
     check_names("otfs:domain", [fields.get("otfs:domain")], list(Domain))
     return Domain(fields["otfs:domain"])
@@ -78,6 +79,10 @@ def annotate(frame: Frame, position: int) -> list[Json]:
     own = span | {"otfs:kind": "frame", "otfs:frame": int(frame.number), "otfs:source_start": int(frame.sample_start)}
     if frame.lost:
         own["otfs:lost"] = int(frame.lost)
+    if frame.tags:
+        own["otfs:tags"] = dict(frame.tags)
+    if frame.time_ns is not None:
+        own["otfs:time_ns"] = int(frame.time_ns)
     if frame.truth is not None:
         own["otfs:has_truth"] = True
     if frame.detection and frame.detection.noise_variance is not None:
@@ -97,6 +102,8 @@ def describe_device(device: Device, kind: str) -> Json:
         list(map(float, (path.delay_s, path.doppler_hz, path.gain.real, path.gain.imag, *path.direction)))
         for path in device.paths
     ]
+    if any(path.doppler_rate_hz_s for path in device.paths):
+        fields["otfs:doppler_rates"] = [float(path.doppler_rate_hz_s) for path in device.paths]
     if device.packet:
         fields["otfs:payload"] = None if device.packet.payload is None else device.packet.payload.hex()
     return fields
@@ -114,6 +121,8 @@ class FrameNotes:
     truth: tuple[Device, ...] | None = None
     found: tuple[Device, ...] = ()
     noise_variance: float | None = None
+    tags: Json = field(default_factory=dict)
+    time_ns: int | None = None
 
     def channel_count(self, link: Link, domain: Domain) -> int:
         """How many time steps of channel estimates follow the frame's samples."""
@@ -132,7 +141,7 @@ class FrameNotes:
             channel = channel.reshape(len(self.found), link.pilot_bins, *shape[1:])
             detection = Detection(self.found, channel, self.noise_variance)
         stream = self.number, self.sample_start, self.lost, sample_rate
-        return Frame(link, domain, samples.reshape(shape), *stream, self.truth, detection)
+        return Frame(link, domain, samples.reshape(shape), *stream, self.truth, detection, self.tags, self.time_ns)
 
 
 def read_notes(annotations: Iterable[Any], link: Link, domain: Domain) -> FrameNotes | None:
@@ -146,7 +155,9 @@ def read_notes(annotations: Iterable[Any], link: Link, domain: Domain) -> FrameN
     own = kinds["frame"][0]
     keys = "core:sample_start", "core:sample_count", "otfs:frame", "otfs:source_start"
     position, count, number, start = (check_integer(key, own.get(key), 0, 2**63) for key in keys)
-    noise = own.get("otfs:noise_variance")
+    noise, tags, time_ns = own.get("otfs:noise_variance"), own.get("otfs:tags", {}), own.get("otfs:time_ns")
+    if not isinstance(tags, dict):
+        raise InputError("otfs:tags must be an object")
     return FrameNotes(
         position,
         count,
@@ -156,6 +167,8 @@ def read_notes(annotations: Iterable[Any], link: Link, domain: Domain) -> FrameN
         _read_devices(kinds["truth"], link) if own.get("otfs:has_truth") else None,
         _read_devices(kinds["detection"], link) if domain is Domain.DETECTIONS else (),
         None if noise is None else check_number("otfs:noise_variance", noise, 0),
+        tags,
+        None if time_ns is None else check_integer("otfs:time_ns", time_ns, -(2**63), 2**63 - 1),
     )
 
 
@@ -167,8 +180,12 @@ def _read_device(annotation: Json, link: Link) -> Device:
     device = check_integer("otfs:device", annotation.get("otfs:device"), 0, link.devices - 1)
     try:
         rows = [list(map(float, row)) for row in annotation["otfs:paths"]]
-        paths = tuple(Path(delay, doppler, complex(i, q), (oy, oz)) for delay, doppler, i, q, oy, oz in rows)
-        if not math.isfinite(sum(map(sum, rows))):
+        rates = list(map(float, annotation.get("otfs:doppler_rates", [0] * len(rows))))
+        paths = tuple(
+            Path(delay, doppler, complex(i, q), (oy, oz), rate)
+            for (delay, doppler, i, q, oy, oz), rate in zip(rows, rates, strict=True)
+        )
+        if not math.isfinite(sum(map(sum, rows)) + sum(rates)):
             raise ValueError
         if "otfs:payload" not in annotation:
             return Device(device, paths)
