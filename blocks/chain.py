@@ -1,0 +1,73 @@
+"""The receiver's chain, as both the command and `receive` build it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blocks.angle_transform import AngleTransform
+from blocks.detector import Detector
+from blocks.frame_synchroniser import FrameSynchroniser
+from blocks.framer import Framer
+from blocks.front_end import FrontEnd
+from blocks.packet_decoder import PacketDecoder
+from blocks.resampler import Resampler
+from blocks.runtime.block import Block, Port
+from blocks.runtime.frame import Domain
+from blocks.sfft_receiver import SfftReceiver
+from otfs_dsp import InputError, Link
+from otfs_dsp.detectors import DETECTORS, Algorithm
+
+
+@dataclass(frozen=True)
+class Stages:
+    """The blocks from a source to packets, in order. Any of the three may be empty.
+
+    Attributes:
+        framing: from a stream to frames of antenna IQ, which are what a recording keeps.
+        front: from there to the detector.
+        back: the costly ones, which are stateless, so that replicas can share them.
+    """
+
+    framing: list[Block]
+    front: list[Block]
+    back: list[Block]
+
+
+def receiver_stages(
+    given: Port,
+    *,
+    frequency_hz: float | None = None,
+    aligned: bool = False,
+    detector: str | Algorithm = DETECTORS[0],
+    options: Mapping[str, Any] | None = None,
+    calibration: np.ndarray | None = None,
+    decode: bool = True,
+) -> Stages:
+    """The blocks that take what a source gives, centred on `frequency_hz` if it is a stream, to detections."""
+    link, domain = given.link, given.domain
+    assert link and domain
+    if domain is Domain.WAVEFORMS:
+        raise InputError("device waveforms have not been through a channel; feed them to LeoChannel in a flowgraph")
+    if calibration is not None and domain not in (Domain.STREAM, Domain.ANTENNA_IQ):
+        raise InputError(f"a calibration applies to antenna IQ, and this is {domain}")
+    stages = Stages([], [], [])
+    if domain is Domain.STREAM:
+        stages.framing.extend(_framing(link, given.sample_rate, frequency_hz, aligned))
+    if domain in (Domain.STREAM, Domain.ANTENNA_IQ):
+        stages.front.extend([FrontEnd(link, calibration), SfftReceiver(link)])
+    if domain not in (Domain.ANGLE, Domain.DETECTIONS):
+        stages.front.append(AngleTransform(link))
+    if domain is not Domain.DETECTIONS:
+        stages.back.append(Detector(link, detector, **options or {}))
+    if decode:
+        stages.back.append(PacketDecoder(link))
+    return stages
+
+
+def _framing(link: Link, sample_rate: float | None, frequency_hz: float | None, aligned: bool) -> list[Block]:
+    cutter = (Framer if aligned else FrameSynchroniser)(link, source_rate=sample_rate)
+    if sample_rate is None and frequency_hz in (None, link.carrier_hz):
+        return [cutter]
+    return [Resampler(link, sample_rate or link.sample_rate, frequency_hz), cutter]
