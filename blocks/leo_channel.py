@@ -1,14 +1,18 @@
 """The way from the ground to the satellite's array."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from blocks.device_transmitter import STARTS
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Device, Impairments, Link, Multipath
-from otfs_dsp.channel import complex_noise, propagate
+from otfs_dsp.acquisition import pulse
+from otfs_dsp.acquisition.resample import check_coverage, oversampling
+from otfs_dsp.channel import complex_noise, delayed, propagate
 from otfs_dsp.errors import check_integer, check_number
 from otfs_dsp.multipath import Propagation
 
@@ -24,6 +28,10 @@ class LeoChannel(Block):
     What a delay pushes past the end of one frame arrives in the next. `snr_db` is the paper's SNR, or None for no
     noise. `propagation` draws the paths; the default is the paper's scenario. `impairments` are the array's faults.
 
+    It gives frames at the link's rate, as they are after the matched filter. With a `sample_rate` it gives a stream
+    instead, as a radio would capture it, with the same noise in each hertz. On an unslotted link it always does, by
+    default at the least multiple of the link's rate that covers its band, and goes on until the last burst has ended.
+
     Attributes:
         antenna_gains: each antenna's complex gain [ny, nz], which is the calibration that would undo it.
         antenna_dc: each antenna's DC [ny, nz].
@@ -37,11 +45,20 @@ class LeoChannel(Block):
         propagation: Propagation | None = None,
         impairments: Impairments | None = None,
         seed: int = 0,
+        sample_rate: float | None = None,
     ) -> None:
-        self.input = Port(Domain.WAVEFORMS, link)
-        self.output = Port(Domain.ANTENNA_IQ, link)
+        if sample_rate is None and not link.slotted:
+            sample_rate = oversampling(link) * link.sample_rate
+        if sample_rate is not None:
+            check_coverage(link, sample_rate, None)
         self.link = link
+        self.sample_rate = sample_rate or link.sample_rate
+        self._ratio = self.sample_rate / link.sample_rate
+        self.input = Port(Domain.WAVEFORMS, link)
+        self._domain = Domain.ANTENNA_IQ if sample_rate is None else Domain.STREAM
+        self.output: Port = Port(self._domain, link, None if self._ratio == 1 else sample_rate)
         self.noise_variance = 0.0 if snr_db is None else link.noise_variance(check_number("snr", snr_db, -200, 200))
+        self.noise_variance *= self._ratio
         self.propagation = propagation or Multipath()
         self.seed = check_integer("seed", seed)
         self.impairments = impairments or Impairments()
@@ -50,28 +67,67 @@ class LeoChannel(Block):
         self.start()
 
     def start(self) -> None:
-        self._tail = np.zeros((0, self.link.antennas), np.complex64)
+        self._ahead = np.zeros((0, self.link.antennas), np.complex64)  # what has yet to arrive, from the next sample
+        self._latest: Frame | None = None
 
     def work(self, frame: Frame) -> Iterator[Frame]:
-        link = self.link
         rng = np.random.default_rng([self.seed, _RANDOM_STREAM, frame.number])
-        truth = tuple(self._arrivals(frame, rng))
-        received = propagate(link, [(frame.samples[:, device.id], device.paths) for device in truth])
-        if len(received) < len(self._tail):
-            received, self._tail = self._tail, received
-        received[: len(self._tail)] += self._tail
-        samples, self._tail = received[: link.frame_samples], received[link.frame_samples :].copy()
+        first, end = (
+            math.ceil(at * self._ratio) for at in (frame.sample_start, frame.sample_start + len(frame.samples))
+        )
+        truth = tuple(self._arrivals(frame, first, rng))
+        # Bursts go one by one, each from a little before its first pulse. Frames that share a clock go together.
+        for devices in [truth] if self.link.slotted else [(device,) for device in truth]:
+            earliest = min((path.delay_s for device in devices for path in device.paths), default=0)
+            lead = pulse.tail(self.link.rolloff) * self._ratio
+            skipped = 0 if self.link.slotted else max(int(earliest * self.sample_rate - lead), 0)
+            signals = [(frame.samples[:, d.id], delayed(d, -skipped / self.sample_rate).paths) for d in devices]
+            self._add(propagate(self.link, signals, self.sample_rate), skipped)
+        tags = {key: value for key, value in frame.tags.items() if key != STARTS}
+        self._latest = frame.replace(
+            domain=self._domain,
+            samples=self._receive(first, end - first, rng),
+            sample_start=first,
+            sample_rate=self.output.sample_rate,
+            truth=truth,
+            tags=tags,
+        )
+        yield self._latest
+
+    def finish(self) -> Iterator[Frame]:
+        """The end of the bursts that are still arriving."""
+        while (latest := self._latest) and self._domain is Domain.STREAM and len(self._ahead):
+            number, first = latest.number + 1, latest.sample_start + len(latest.samples)
+            rng = np.random.default_rng([self.seed, _RANDOM_STREAM, number])
+            samples = self._receive(first, min(len(self._ahead), len(latest.samples)), rng)
+            self._latest = latest.replace(samples=samples, number=number, sample_start=first, truth=(), time_ns=None)
+            yield self._latest
+
+    def _arrivals(self, frame: Frame, first: int, rng: np.random.Generator) -> Iterator[Device]:
+        """The devices that transmit and have a way to the satellite, with their delays counted from sample `first`."""
+        link, starts = self.link, frame.tags.get(STARTS, {})
+        sent = {device.id: device for device in frame.truth or ()}
+        start_s = first / self.sample_rate
+        for device in np.flatnonzero(frame.samples.any(axis=0)).tolist():
+            if paths := self.propagation.draw(link, device, frame.number, rng):
+                later_s = (frame.sample_start + starts.get(str(device), 0)) / link.sample_rate - start_s
+                arrived = delayed(replace(sent.get(device, Device(device)), paths=paths), later_s)
+                yield replace(arrived, paths=tuple(self.impairments.detune(path, start_s) for path in arrived.paths))
+
+    def _add(self, samples: np.ndarray, offset: int) -> None:
+        """Add to what has yet to arrive, from `offset` samples ahead."""
+        if not offset and len(samples) >= len(self._ahead):
+            samples, self._ahead = self._ahead, samples
+        elif (missing := offset + len(samples) - len(self._ahead)) > 0:
+            self._ahead = np.pad(self._ahead, ((0, missing), (0, 0)))
+        self._ahead[offset : offset + len(samples)] += samples
+
+    def _receive(self, first: int, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The next `count` samples, which are numbered from `first`, with their noise and the array's faults."""
+        self._add(np.zeros((0, self.link.antennas), np.complex64), count)
+        samples, self._ahead = self._ahead[:count], self._ahead[count:].copy()
         if self.noise_variance:
             samples += complex_noise(rng, samples.shape, self.noise_variance)
         if self.impairments != Impairments():
             samples = self.impairments.quantise(samples * self.antenna_gains.ravel() + self.antenna_dc.ravel())
-        yield frame.replace(domain=Domain.ANTENNA_IQ, samples=samples, truth=truth)
-
-    def _arrivals(self, frame: Frame, rng: np.random.Generator) -> Iterator[Device]:
-        """The devices that transmit and have a way to the satellite."""
-        sent = {device.id: device for device in frame.truth or ()}
-        start_s = frame.sample_start / self.link.sample_rate
-        for device in np.flatnonzero(frame.samples.any(axis=0)).tolist():
-            if paths := self.propagation.draw(self.link, device, frame.number, rng):
-                detuned = tuple(self.impairments.detune(path, start_s) for path in paths)
-                yield replace(sent.get(device, Device(device)), paths=detuned)
+        return samples

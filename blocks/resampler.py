@@ -1,28 +1,38 @@
 """A capture at another rate."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.timeline import Timeline
 from otfs_dsp import Link
-from otfs_dsp.acquisition.resample import RateConverter, check_coverage
+from otfs_dsp.acquisition.resample import RateConverter, band_filter, check_coverage, is_filtered, matched_filter
+from otfs_dsp.errors import check_number
 
 
 class Resampler(Block):
     """Brings a stream at `sample_rate`, centred on `frequency_hz`, to the link's rate and carrier.
 
-    The stream must cover the link's band. The output's `sample_start` counts samples at the link's rate.
+    The stream must cover the link's band. On a link with a roll-off, this is the matched filter. With an `output_rate`
+    it keeps the band of every Doppler instead, for a BurstReceiver. The output's `sample_start` counts its own samples.
     """
 
-    def __init__(self, link: Link, sample_rate: float, frequency_hz: float | None = None) -> None:
+    def __init__(
+        self, link: Link, sample_rate: float, frequency_hz: float | None = None, *, output_rate: float | None = None
+    ) -> None:
         check_coverage(link, sample_rate, frequency_hz)
         self.input = Port(Domain.STREAM, link, sample_rate)
-        self.output = Port(Domain.STREAM, link)
-        self.link = link
-        self.ratio = sample_rate / link.sample_rate
+        self.output: Port = Port(Domain.STREAM, link, output_rate)
+        self.link, self.sample_rate = link, sample_rate
+        self.ratio = sample_rate / check_number("output_rate", output_rate or link.sample_rate, link.sample_rate)
         self.shift = (link.carrier_hz - (frequency_hz or link.carrier_hz)) / sample_rate
+        if output_rate:
+            self._filter = band_filter(self.ratio, link.capture_rate / min(sample_rate, output_rate))
+        else:
+            self._filter = matched_filter(0.0 if is_filtered(link, sample_rate) else link.rolloff, self.ratio)
         self.start()
 
     def start(self) -> None:
@@ -32,17 +42,36 @@ class Resampler(Block):
     def work(self, frame: Frame) -> Iterator[Frame]:
         if self._converter is None or frame.lost or frame.sample_start != self._expected:
             yield from self.finish()
-            self._converter = RateConverter(self.ratio, self.shift, self.link.antennas)
+            self._converter = RateConverter(self.ratio, self.shift, self.link.antennas, self._filter)
+            self._timeline = Timeline(self.sample_rate)
             self._position = round(frame.sample_start / self.ratio)
-            self._lost = max(round(frame.lost / self.ratio), frame.lost > 0)
+            self._offset = frame.sample_start - self._position * self.ratio
+            self._lost = max(round(frame.lost / self.ratio), 1) if frame.lost else 0
         self._expected = frame.sample_start + len(frame.samples)
-        yield from self._chunks(self._converter.push(frame.samples))
+        self._timeline.add(frame)
+        yield from self._chunks(self._converter.push(frame.samples), last=False)
 
     def finish(self) -> Iterator[Frame]:
         if self._converter:
-            yield from self._chunks(self._converter.push(np.zeros((0, self.link.antennas), np.complex64), last=True))
+            nothing = np.zeros((0, self.link.antennas), np.complex64)
+            yield from self._chunks(self._converter.push(nothing, last=True), last=True)
 
-    def _chunks(self, samples: np.ndarray) -> Iterator[Frame]:
-        if len(samples):
-            yield Frame(self.link, Domain.STREAM, samples, self._number, self._position, self._lost)
-            self._number, self._position, self._lost = self._number + 1, self._position + len(samples), 0
+    def _chunks(self, samples: np.ndarray, last: bool) -> Iterator[Frame]:
+        if not len(samples):
+            return
+        start = self._offset + self._position * self.ratio  # in the input's samples
+        end, timeline = start + len(samples) * self.ratio, self._timeline
+        yield Frame(
+            self.link,
+            Domain.STREAM,
+            samples,
+            self._number,
+            self._position,
+            self._lost,
+            self.output.sample_rate,
+            truth=timeline.take_truth(start, math.inf if last else end),
+            tags=timeline.tags(start, end),
+            time_ns=timeline.time_ns(start),
+        )
+        timeline.forget(end)
+        self._number, self._position, self._lost = self._number + 1, self._position + len(samples), 0

@@ -31,18 +31,22 @@ class Scenario:
     impairments: Impairments = field(default_factory=Impairments)
     active: int | None = None
     snr_db: float = 10.0
+    load: float | None = None
+    sample_rate: float | None = None
 
     def __post_init__(self) -> None:
-        self.emulator()  # the blocks check `active` and `snr_db`
+        self.emulator()  # the blocks check the keys of [simulation]
         self.propagation.draw(self.link, 0, 0, np.random.default_rng(0))  # and a pass checks that it suits the link
 
     def emulator(
         self, frames: int = 1, *, seed: int = 0, message: str | bytes | None = None
     ) -> tuple[DeviceTransmitter, LeoChannel]:
         """The two blocks that make this scenario's synthetic IQ."""
-        transmitter = DeviceTransmitter(self.link, frames, active=self.active, message=message, seed=seed)
+        transmitter = DeviceTransmitter(
+            self.link, frames, active=self.active, message=message, seed=seed, load=self.load
+        )
         world: dict[str, Any] = {"propagation": self.propagation, "impairments": self.impairments}
-        return transmitter, LeoChannel(self.link, self.snr_db, **world, seed=seed)
+        return transmitter, LeoChannel(self.link, self.snr_db, **world, seed=seed, sample_rate=self.sample_rate)
 
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
@@ -61,7 +65,7 @@ def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:
     pilots = link.pop("pilots", None)
     if not isinstance(pilots, str | None):
         raise InputError("pilots must be the name of a .npy file")
-    check_names("[simulation] key", simulation, ("active", "snr_db"))
+    check_names("[simulation] key", simulation, ("active", "snr_db", "load", "sample_rate"))
     if "pass" in document and "multipath" in document:
         raise InputError("give either [pass] or [multipath], not both")
     return Scenario(

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.angle import steering, to_angle
-from otfs_dsp.devices import Path
+from otfs_dsp.devices import Device, Path
 from otfs_dsp.link import Link
 
 _ON_A_TAP = 1e-6  # samples; a delay this near a whole number is one, whatever seconds did to it
@@ -19,6 +20,11 @@ def delay_taps(link: Link, path: Path) -> float:
     """A path's delay in samples."""
     delay = path.delay_s * link.sample_rate
     return float(round(delay)) if abs(delay - round(delay)) < _ON_A_TAP else delay
+
+
+def delayed(device: Device, seconds: float) -> Device:
+    """A device with all its paths later by this much."""
+    return replace(device, paths=tuple(replace(path, delay_s=path.delay_s + seconds) for path in device.paths))
 
 
 def propagate(
@@ -50,8 +56,8 @@ def propagate(
         for path in paths:
             leads, _ = crossing(link, path.direction)
             arrival = arrivals.setdefault(path.direction, np.zeros((len(leads), length), dtype))
-            delayed = _delayed(link, waveform, path, leads, step, length)
-            arrival += path.gain * rotation(link, path, step, length) * delayed
+            signal = _signal(link, waveform, path, leads, step, length)
+            arrival += path.gain * rotation(link, path, step, length) * signal
     if not arrivals:
         return np.zeros((length, link.antennas), dtype)
     vectors = [crossing(link, direction)[1] * steering(link, direction).ravel() for direction in arrivals]
@@ -118,7 +124,7 @@ def delay_doppler_response(link: Link, paths: Sequence[Path]) -> np.ndarray:
     gains = np.zeros((link.pilot_bins, link.doppler_bins), complex)
     for path in paths:
         delay = delay_taps(link, path)
-        if delay >= link.pilot_bins:
+        if abs(delay) >= link.pilot_bins:
             continue
         seconds = (starts - delay) / link.sample_rate
         per_symbol = path.gain * np.exp(2j * np.pi * (path.doppler_hz + path.doppler_rate_hz_s * seconds / 2) * seconds)
@@ -148,7 +154,7 @@ def _is_shift(link: Link, delay: float, step: float) -> bool:
     return delay.is_integer() and step == 1 and not link.wideband
 
 
-def _delayed(link: Link, waveform: np.ndarray, path: Path, leads: np.ndarray, step: float, length: int) -> np.ndarray:
+def _signal(link: Link, waveform: np.ndarray, path: Path, leads: np.ndarray, step: float, length: int) -> np.ndarray:
     """x(scale (t - delay) + lead) at `length` times that are `step` apart: [lead, time]."""
     delay, scale = delay_taps(link, path), time_scale(link, path.doppler_hz)
     if _is_shift(link, delay, step):

@@ -161,6 +161,10 @@ class Link:
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
+    def __hash__(self) -> int:
+        """Every cache is keyed by the link, so this is kept cheap. Links that differ only elsewhere are rare."""
+        return hash((self.delay_bins, self.pilot_bins, self.devices, self.array, self.max_doppler_hz, self.rolloff))
+
     def _table(self) -> dict[str, Any]:
         lists = {"array": list(self.array), "positions": self.positions and [list(place) for place in self.positions]}
         return {key: getattr(self, key) for key in KEYS} | lists

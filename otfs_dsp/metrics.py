@@ -57,7 +57,7 @@ class Score:
 
 
 def score(link: Link, truth: Sequence[Device], detection: Detection) -> Score:
-    """Score one frame."""
+    """Score one frame. Of a device that is in the truth twice, only the later burst can have been found."""
     channels = {device.id: angle_channel(link, device.paths) for device in truth}
     estimates = dict(zip(detection.ids, detection.channel, strict=True))
     power = sum(map(energy, channels.values()))
@@ -68,11 +68,11 @@ def score(link: Link, truth: Sequence[Device], detection: Detection) -> Score:
     return Score(
         frames=1,
         decisions=link.devices,
-        misses=len(channels.keys() - estimates.keys()),
+        misses=len(truth) - len(channels.keys() & estimates.keys()),
         false_alarms=len(estimates.keys() - channels.keys()),
         active_frames=int(power > 0),
         nmse_sum=error / power if power else 0.0,
-        packets_sent=len(sent),
+        packets_sent=sum(device.packet is not None for device in truth),
         packets_received=correct.count(True),
         wrong_payloads=correct.count(False),
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.timeline import Timeline
 from otfs_dsp import Link
 from otfs_dsp.kernels.memory import empty
 
@@ -49,7 +50,8 @@ class SampleBuffer:
 class FrameCutter(Block):
     """From a stream to numbered frames of antenna IQ, one unbroken run at a time.
 
-    If the stream was resampled, `source_rate` makes `sample_start` count the samples of the original.
+    If the stream was resampled, `source_rate` makes `sample_start` count the samples of the original. A frame has the
+    tags of the chunks that it overlaps, and its time by their clock.
     """
 
     def __init__(self, link: Link, *, source_rate: float | None = None) -> None:
@@ -69,6 +71,7 @@ class FrameCutter(Block):
 
     def start(self) -> None:
         self._buffer: SampleBuffer | None = None
+        self._timeline = Timeline(self.link.sample_rate)
         self.count = 0
 
     def work(self, frame: Frame) -> Iterator[Frame]:
@@ -76,8 +79,11 @@ class FrameCutter(Block):
             yield from self._frames(ended=True)
             self.begin(frame, self._buffer)
             self._buffer = SampleBuffer(frame.sample_start, self.link.antennas)
+            self._timeline = Timeline(self.link.sample_rate)
         self._buffer.append(frame.samples)
+        self._timeline.add(frame)
         yield from self._frames(ended=False)
+        self._timeline.forget(self._buffer.start)
 
     def finish(self) -> Iterator[Frame]:
         return self._frames(ended=True)
@@ -85,6 +91,15 @@ class FrameCutter(Block):
     def _frames(self, ended: bool) -> Iterator[Frame]:
         if buffer := self._buffer:
             for start in self.cut(buffer, ended):
-                samples = buffer.read(start, self.link.frame_samples)
-                yield Frame(self.link, Domain.ANTENNA_IQ, samples, self.count, round(start * self._ratio))
+                length, timeline = self.link.frame_samples, self._timeline
+                yield Frame(
+                    self.link,
+                    Domain.ANTENNA_IQ,
+                    buffer.read(start, length),
+                    self.count,
+                    round(start * self._ratio),
+                    truth=timeline.take_truth(start, start + length / 2),
+                    tags=timeline.tags(start, start + length),
+                    time_ns=timeline.time_ns(start),
+                )
                 self.count += 1
