@@ -7,7 +7,7 @@ import numpy as np
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Link
-from otfs_dsp.world.impairments import check_calibration, dc_offset
+from otfs_dsp.acquisition.cleaning import check_calibration, dc_offset
 
 
 class FrontEnd(Block):

@@ -9,15 +9,19 @@ import numpy as np
 from blocks.device_transmitter import STARTS
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
-from otfs_dsp import Device, Impairments, Link, Multipath
+from blocks.sigmf_source import SigmfSource
+from otfs_dsp import Device, Impairments, InputError, Link, Multipath
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.acquisition.resample import check_coverage, oversampling
 from otfs_dsp.channel import complex_noise, delayed, propagate
 from otfs_dsp.errors import check_integer, check_number
 from otfs_dsp.multipath import Propagation
+from otfs_dsp.world.amplifier import propagate_amplified
+from otfs_dsp.world.interferers import Recording
+from otfs_dsp.world.radio import Radio
 
 _RANDOM_STREAM = 2  # keeps this block's draws apart from those of a transmitter with the same seed
-_HARDWARE_STREAM = 3
+_LONGEST_RECORDING = 1 << 26  # samples
 
 
 class LeoChannel(Block):
@@ -26,11 +30,12 @@ class LeoChannel(Block):
         r[t] = sum over devices and paths of h exp(j 2 pi nu (t - d) Ts) s[t - d] exp(j pi (ny Oy + nz Oz)) + noise
 
     What a delay pushes past the end of one frame arrives in the next. `snr_db` is the paper's SNR, or None for no
-    noise. `propagation` draws the paths; the default is the paper's scenario. `impairments` are the array's faults.
+    noise. `propagation` draws the paths; the default is the paper's scenario. `impairments` are the radios' faults.
 
     It gives frames at the link's rate, as they are after the matched filter. With a `sample_rate` it gives a stream
     instead, as a radio would capture it, with the same noise in each hertz. On an unslotted link it always does, by
     default at the least multiple of the link's rate that covers its band, and goes on until the last burst has ended.
+    A receiver's filter or clock offset moves the frames, and so gives a stream too.
 
     Attributes:
         antenna_gains: each antenna's complex gain [ny, nz], which is the calibration that would undo it.
@@ -47,28 +52,35 @@ class LeoChannel(Block):
         seed: int = 0,
         sample_rate: float | None = None,
     ) -> None:
+        self.impairments = faults = impairments or Impairments()
         if sample_rate is None and not link.slotted:
             sample_rate = oversampling(link) * link.sample_rate
+        if sample_rate is None and (faults.clock_offset_ppm or faults.filter_flat < 1):
+            sample_rate = link.sample_rate
         if sample_rate is not None:
             check_coverage(link, sample_rate, None)
         self.link = link
         self.sample_rate = sample_rate or link.sample_rate
-        self._ratio = self.sample_rate / link.sample_rate
+        self._true_rate = self.sample_rate * (1 + faults.clock_offset_ppm / 1e6)
+        self._ratio = self._true_rate / link.sample_rate
         self.input = Port(Domain.WAVEFORMS, link)
         self._domain = Domain.ANTENNA_IQ if sample_rate is None else Domain.STREAM
-        self.output: Port = Port(self._domain, link, None if self._ratio == 1 else sample_rate)
+        self.output: Port = Port(self._domain, link, None if sample_rate == link.sample_rate else sample_rate)
         self.noise_variance = 0.0 if snr_db is None else link.noise_variance(check_number("snr", snr_db, -200, 200))
         self.noise_variance *= self._ratio
         self.propagation = propagation or Multipath()
         self.seed = check_integer("seed", seed)
-        self.impairments = impairments or Impairments()
-        gains, offsets = self.impairments.draw(link, np.random.default_rng([self.seed, _HARDWARE_STREAM]))
-        self.antenna_gains, self.antenna_dc = gains.reshape(link.array), offsets.reshape(link.array)
+        self._recording = None if faults.interferer_file is None else _read_recording(faults.interferer_file, link)
         self.start()
+        self.antenna_gains = self._radio.gains.reshape(link.array)
+        self.antenna_dc = self._radio.offsets.reshape(link.array)
 
     def start(self) -> None:
         self._ahead = np.zeros((0, self.link.antennas), np.complex64)  # what has yet to arrive, from the next sample
         self._latest: Frame | None = None
+        self._radio = Radio(
+            self.link, self.impairments, self._true_rate, self.noise_variance, self.seed, self._recording
+        )
 
     def work(self, frame: Frame) -> Iterator[Frame]:
         rng = np.random.default_rng([self.seed, _RANDOM_STREAM, frame.number])
@@ -80,9 +92,15 @@ class LeoChannel(Block):
         for devices in [truth] if self.link.slotted else [(device,) for device in truth]:
             earliest = min((path.delay_s for device in devices for path in device.paths), default=0)
             lead = pulse.tail(self.link.rolloff) * self._ratio
-            skipped = 0 if self.link.slotted else max(int(earliest * self.sample_rate - lead), 0)
-            signals = [(frame.samples[:, d.id], delayed(d, -skipped / self.sample_rate).paths) for d in devices]
-            self._add(propagate(self.link, signals, self.sample_rate), skipped)
+            skipped = 0 if self.link.slotted else max(int(earliest * self._true_rate - lead), 0)
+            signals = [(frame.samples[:, d.id], delayed(d, -skipped / self._true_rate).paths) for d in devices]
+            if self.impairments.amplifier_backoff_db is None:
+                self._add(propagate(self.link, signals, self._true_rate), skipped)
+            else:
+                self._add(propagate_amplified(self.link, signals, self._true_rate, self.impairments), skipped)
+        if delay := self._radio.delay:
+            self._add(self._ahead[:0], end - first + delay)
+            truth = tuple(delayed(device, delay / self._true_rate) for device in truth)
         tags = {key: value for key, value in frame.tags.items() if key != STARTS}
         self._latest = frame.replace(
             domain=self._domain,
@@ -107,7 +125,7 @@ class LeoChannel(Block):
         """The devices that transmit and have a way to the satellite, with their delays counted from sample `first`."""
         link, starts = self.link, frame.tags.get(STARTS, {})
         sent = {device.id: device for device in frame.truth or ()}
-        start_s = first / self.sample_rate
+        start_s = first / self._true_rate
         for device in np.flatnonzero(frame.samples.any(axis=0)).tolist():
             if paths := self.propagation.draw(link, device, frame.number, rng):
                 later_s = (frame.sample_start + starts.get(str(device), 0)) / link.sample_rate - start_s
@@ -128,6 +146,17 @@ class LeoChannel(Block):
         samples, self._ahead = self._ahead[:count], self._ahead[count:].copy()
         if self.noise_variance:
             samples += complex_noise(rng, samples.shape, self.noise_variance)
-        if self.impairments != Impairments():
-            samples = self.impairments.quantise(samples * self.antenna_gains.ravel() + self.antenna_dc.ravel())
-        return samples
+        return self._radio.receive(samples, first)
+
+
+def _read_recording(path: str, link: Link) -> Recording:
+    """Another transmitter's signal, from a SigMF recording of one channel."""
+    source = SigmfSource(path, replace(link, array=(1, 1), positions=None))
+    pieces, count = [], 0
+    for chunk in source:
+        pieces.append(chunk.samples.ravel())
+        if (count := count + len(pieces[-1])) > _LONGEST_RECORDING:
+            raise InputError(f"{path} is past the limit of {_LONGEST_RECORDING} samples for an interferer")
+    if not any(piece.any() for piece in pieces) or not all(np.isfinite(piece).all() for piece in pieces):
+        raise InputError(f"{path} cannot be an interferer: it is silent, or holds NaN or infinity")
+    return Recording(np.concatenate(pieces), source.output.sample_rate or link.sample_rate)

@@ -1,0 +1,70 @@
+"""A device's power amplifier, which acts on the signal after its pulse has been shaped."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.fft import fft, fftfreq, ifft, next_fast_len
+
+from otfs_dsp.acquisition import pulse
+from otfs_dsp.acquisition.resample import is_filtered
+from otfs_dsp.channel import propagate
+from otfs_dsp.devices import Path
+from otfs_dsp.link import Link
+from otfs_dsp.world.impairments import Impairments
+
+_OVERSAMPLING = 4  # room for the products of third and fifth order, so that none folds back into the band
+
+
+def amplify(signal: np.ndarray, curve: Sequence[tuple[float, float]] | None = None) -> np.ndarray:
+    """The output for a signal that saturates at |x| = 1: Rapp's x / (1 + |x|^4)^(1/4), or else by the `curve`."""
+    levels = np.abs(signal)
+    if curve is None:
+        return signal / (1 + levels**4) ** 0.25
+    amplitudes, degrees = (np.interp(levels, np.linspace(0, 1, len(curve)), part) for part in np.transpose(curve))
+    return amplitudes * np.exp(1j * (np.angle(signal) + np.radians(degrees)))
+
+
+def propagate_amplified(
+    link: Link, signals: Sequence[tuple[np.ndarray, Sequence[Path]]], sample_rate: float, faults: Impairments
+) -> np.ndarray:
+    """`propagate`, with each waveform sent through an amplifier first.
+
+    Its output is scaled so that the undistorted part is as it was, which leaves the paths' gains true. It is no longer
+    a sum of pulses, so it travels as the samples of a faster link that has none.
+    """
+    tail = pulse.tail(link.rolloff)
+    faster = replace(
+        link,
+        delay_bins=_OVERSAMPLING * link.delay_bins,
+        cyclic_prefix=_OVERSAMPLING * link.cyclic_prefix,
+        doppler_bins=link.doppler_bins + math.ceil(2 * tail / link.symbol_samples),
+        rolloff=0,
+        devices=1,
+        pilots=None,
+    )
+    assert faults.amplifier_backoff_db is not None
+    drive = math.sqrt(link.pilot_cells) * 10 ** (-faults.amplifier_backoff_db / 20)
+    count = _OVERSAMPLING * (link.frame_samples + 2 * tail)
+    size = next_fast_len(count)
+    frequencies = fftfreq(size, 1 / _OVERSAMPLING)  # in cycles for each of the link's samples
+    if is_filtered(link, sample_rate):
+        passed = np.sqrt(pulse.spectrum(link.rolloff, frequencies))
+    else:
+        passed = np.abs(frequencies) <= sample_rate / link.sample_rate / 2
+    sent = []
+    for waveform, paths in signals:
+        (shaped,) = pulse.shape(waveform, link.rolloff, np.array([-tail]), 1 / _OVERSAMPLING, count)
+        output = amplify(drive * shaped, faults.amplifier_curve)
+        output *= np.vdot(shaped, shaped) / np.vdot(shaped, output)
+        captured = ifft(fft(output, size) * passed)[:count].astype(waveform.dtype)
+        sent.append((captured, [_earlier(path, tail / link.sample_rate) for path in paths]))
+    return propagate(faster, sent, sample_rate)
+
+
+def _earlier(path: Path, seconds: float) -> Path:
+    """The same path, for a waveform that starts this much sooner."""
+    turn = cmath.exp(-2j * cmath.pi * path.doppler_hz * seconds)
+    return replace(path, delay_s=path.delay_s - seconds, gain=path.gain * turn)

@@ -1,0 +1,53 @@
+"""Other people's transmitters. Each is an endless series of blocks of samples, at unit power."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from otfs_dsp.acquisition.resample import RateConverter
+from otfs_dsp.channel import complex_noise
+
+_BLOCK = 4096  # samples
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A transmitter's samples [time], and their rate."""
+
+    samples: np.ndarray
+    sample_rate: float
+
+
+def carrier() -> Iterator[np.ndarray]:
+    """No modulation at all."""
+    return itertools.repeat(np.ones(_BLOCK))
+
+
+def fsk(baud: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Random bits at `baud` a sample, on two tones that far apart, with no jump in phase."""
+    cycles, bits = 0.0, rng.choice([-0.5, 0.5], 1)
+    for first in itertools.count(0, _BLOCK):
+        which = (np.arange(first, first + _BLOCK + 1) * baud).astype(int) - int(first * baud)
+        bits = np.append(bits[-1], rng.choice([-0.5, 0.5], which[-1]))
+        phases = cycles + baud * np.cumsum(bits[which[:-1]])
+        cycles = phases[-1] % 1
+        yield np.exp(2j * np.pi * phases)
+
+
+def noise(rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """White and Gaussian."""
+    while True:
+        yield complex_noise(rng, (_BLOCK,))
+
+
+def replay(recording: Recording, sample_rate: float, start: int) -> Iterator[np.ndarray]:
+    """A recording in a loop at `sample_rate`, from that rate's sample `start`. Its pauses do not count as power."""
+    samples, ratio = recording.samples, recording.sample_rate / sample_rate
+    powers = np.abs(samples.astype(complex)) ** 2
+    level = math.sqrt(powers[powers > powers.mean() / 10].mean())
+    converter = RateConverter(ratio, 0, 1)
+    for first in itertools.count(round(start * ratio), _BLOCK):
+        yield converter.push(samples.take(np.arange(first, first + _BLOCK) % len(samples))[:, None] / level)[:, 0]
