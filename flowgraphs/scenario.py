@@ -1,7 +1,6 @@
 """Link files: the link, and optionally the world that a simulation puts around it."""
 
 import os
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -10,31 +9,48 @@ from typing import Any, TypeVar
 import numpy as np
 
 from blocks import DeviceTransmitter, LeoChannel
-from blocks.recording.text import as_text
+from flowgraphs.text_files import load_toml, read_text
 from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
 from otfs_dsp.errors import check_integer, check_names
 from otfs_dsp.link import KEYS
+from otfs_dsp.world.budget import LinkBudget
+from otfs_dsp.world.elements import is_file_name
 
 FORMAT_VERSION = 2
 TABLES = ("link", "simulation", "multipath", "pass", "impairments")
-_MOST_CHARACTERS = 4 << 20
+_MOST_ELEMENTS_MIB = 64
 
-Options = TypeVar("Options", Multipath, SatellitePass, Impairments)
+Options = TypeVar("Options", Multipath, Impairments)
+
+
+class _Implied(float):
+    """An SNR that nobody gave, and that a link budget may therefore set, in a copy of the scenario too."""
+
+
+_PAPER_SNR_DB = _Implied(10)
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """Everything in a link file. The defaults are the paper's scenario; a receiver needs only `link`."""
+    """Everything in a link file. The defaults are the paper's scenario; a receiver needs only `link`.
+
+    If the pass has a link budget, `snr_db` follows from that, and cannot be given as well.
+    """
 
     link: Link = field(default_factory=Link)
     propagation: Multipath | SatellitePass = field(default_factory=Multipath)
     impairments: Impairments = field(default_factory=Impairments)
     active: int | None = None
-    snr_db: float = 10.0
+    snr_db: float = _PAPER_SNR_DB
     load: float | None = None
     sample_rate: float | None = None
 
     def __post_init__(self) -> None:
+        budgeted = self.propagation.snr_db(self.link) if isinstance(self.propagation, SatellitePass) else None
+        if isinstance(self.snr_db, _Implied):
+            object.__setattr__(self, "snr_db", _PAPER_SNR_DB if budgeted is None else _Implied(budgeted))
+        elif budgeted is not None and self.snr_db != budgeted:
+            raise InputError(f"give either an SNR or a link budget, not both; the pass's gives {budgeted:.1f} dB")
         self.emulator()  # the blocks check the keys of [simulation]
         self.propagation.draw(self.link, 0, 0, np.random.default_rng(0))  # and a pass checks that it suits the link
 
@@ -60,7 +76,7 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
 
 
 def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:
-    """The scenario in the TABLES of a document. A file of pilots is looked for in `folder`."""
+    """The scenario in the TABLES of a document. Files of pilots and of element sets are looked for in `folder`."""
     link, simulation = table(document, "link"), table(document, "simulation")
     pilots = link.pop("pilots", None)
     if not isinstance(pilots, str | None):
@@ -70,7 +86,7 @@ def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:
         raise InputError("give either [pass] or [multipath], not both")
     return Scenario(
         Link.from_dict(link, None if pilots is None else load_array(folder / pilots.replace("\\", "/"))),
-        _options(SatellitePass, document, "pass") if "pass" in document else _options(Multipath, document, "multipath"),
+        _pass(table(document, "pass"), folder) if "pass" in document else _options(Multipath, document, "multipath"),
         _options(Impairments, document, "impairments"),
         **simulation,
     )
@@ -78,20 +94,12 @@ def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A TOML file, in whatever encoding and line endings an editor gave it, of a version that this release reads."""
+    document = load_toml(path)
     try:
-        with as_text(Path(path).open("rb")) as file:
-            text = file.read(_MOST_CHARACTERS + 1)
-        if len(text) > _MOST_CHARACTERS:
-            raise InputError(f"it is over the limit of {_MOST_CHARACTERS >> 20} MiB")
-        document = tomllib.loads(text.lstrip("\ufeff").rstrip("\x1a\0"))
         if check_integer("version", document.pop("version", 1), 1) > FORMAT_VERSION:
             raise InputError("its version needs a newer leo-otfs")
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
     return document
 
 
@@ -112,12 +120,31 @@ def table(document: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 def load_array(path: str | os.PathLike[str]) -> np.ndarray:
     """A .npy file of numbers. It is mapped rather than read, so its shape can be checked whatever its size."""
+    if Path(path).is_fifo():
+        raise InputError(f"{path} is a pipe; an array is read from a .npy file")
     try:
         return np.lib.format.open_memmap(path, mode="r")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except (ValueError, EOFError, SyntaxError):
         raise InputError(f"{path} is not a .npy file of numbers") from None
+
+
+def _pass(keys: dict[str, Any], folder: Path) -> SatellitePass:
+    """A `[pass]` table holds the keys of the budget among its own."""
+    of_budget = [item.name for item in fields(LinkBudget)]
+    check_names("[pass] key", keys, [item.name for item in fields(SatellitePass) if item.name != "budget"] + of_budget)
+    if budget := {name: keys.pop(name) for name in of_budget if name in keys}:
+        keys["budget"] = LinkBudget(**budget)
+    if is_file_name(keys.get("tle")):
+        keys["tle"] = _element_sets(keys["tle"].strip(), folder)
+    return SatellitePass(**keys)
+
+
+def _element_sets(name: str, folder: Path) -> list[str]:
+    if "://" in name:
+        raise InputError("tle is an address, and nothing is fetched; download the file and give its name")
+    return read_text(folder / name.replace("\\", "/"), _MOST_ELEMENTS_MIB).splitlines()
 
 
 def _options(kind: type[Options], document: Mapping[str, Any], name: str) -> Options:

@@ -1,18 +1,25 @@
 """Where the satellite is, and how it looks from the ground. Positions are Earth-fixed, in metres."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime, timedelta
 from typing import Any, Protocol
 
 import numpy as np
 
 from otfs_dsp.errors import InputError
+from otfs_dsp.world.elements import choose, read_element_sets
+from otfs_dsp.world.omm import as_utc
+
+log = logging.getLogger("otfs")
 
 EARTH_RADIUS_M = 6371e3
 _GRAVITY = 3.986004418e14  # GM, m^3 / s^2
 _ROTATION = 7.2921159e-5  # rad / s
 _WGS84_RADIUS_M, _WGS84_ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3
+_FRESH_DAYS = 14
+_WAY = np.linspace(0, 1, 17)  # shares of the time from the epoch
 
 
 class Orbit(Protocol):
@@ -49,32 +56,30 @@ class CircularOrbit:
 
 
 class TleOrbit:
-    """SGP4 from a two-line element set, over the turning WGS 84 Earth. Time 0 is `start`, or else the set's epoch."""
+    """SGP4 from an element set, over the turning WGS 84 Earth. Time 0 is `start`, or else the set's epoch.
 
-    def __init__(self, lines: Sequence[str], start: datetime | None) -> None:
-        from sgp4.api import jday
-        from sgp4.io import compute_checksum
+    `lines` is anything that `read_element_sets` takes, and `satellite` names one if it holds several. The first time
+    asked for that is over two weeks from the epoch is warned of.
+    """
 
-        self._lines = [line.strip() for line in lines][-2:]  # a name may come first
-        for number, line in enumerate(self._lines if len(self._lines) == 2 else ["", ""], 1):
-            if len(line) != 69 or not line.isascii() or not line.startswith(f"{number} "):
-                raise InputError(f"line {number} of the tle must be 69 characters, starting with {number}")
-            if line[-1] != str(compute_checksum(line)):
-                raise InputError(f"line {number} of the tle fails its checksum")
-        self._day = self._satellite().jdsatepoch, self._satellite().jdsatepochF
-        if start is not None:
-            start = start.astimezone(UTC) if start.tzinfo else start
-            self._day = jday(*start.timetuple()[:5], start.second + start.microsecond / 1e6)
+    def __init__(self, lines: Any, start: datetime | None, satellite: str | int | None = None) -> None:
+        self.elements = choose(read_element_sets(lines), satellite, start)
+        self._start_days = 0.0 if start is None else (as_utc(start) - self.elements.epoch) / timedelta(days=1)
+        self._warned = False
 
     def state(self, time_s: float) -> tuple[np.ndarray, np.ndarray]:
-        from sgp4.api import SGP4_ERRORS
         from sgp4.propagation import gstime
 
-        day, fraction = self._day[0], self._day[1] + time_s / 86400
-        error, position, velocity = self._satellite().sgp4(day, fraction)
-        if error or not np.isfinite(position).all():
-            raise InputError(f"the tle gives no position at {time_s:g} s: {SGP4_ERRORS.get(error, 'it is malformed')}")
-        angle = gstime(day) + _ROTATION * fraction * 86400
+        model, days = self.elements.model(), self._start_days + time_s / 86400
+        position, velocity = self._propagate(model, days, time_s)
+        if abs(days) > _FRESH_DAYS and not self._warned:
+            self._warned = True
+            log.warning(
+                f"the pass is {self._age(days)}; past {_FRESH_DAYS} days, the satellite may be far from where its "
+                "elements put it"
+            )
+        day, fraction = model.jdsatepoch, model.jdsatepochF + days
+        angle = gstime(day + fraction // 1) + _ROTATION * (fraction % 1) * 86400
         to_earth = 1e3 * np.array([[np.cos(angle), np.sin(angle), 0], [-np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
         return to_earth @ position, to_earth @ velocity - np.cross([0, 0, _ROTATION], to_earth @ position)
 
@@ -82,11 +87,23 @@ class TleOrbit:
         normal = _WGS84_RADIUS_M / np.sqrt(1 - _WGS84_ECCENTRICITY_SQUARED * up[2] ** 2)
         return normal * up * [1, 1, 1 - _WGS84_ECCENTRICITY_SQUARED]
 
-    def _satellite(self) -> Any:
-        """Made anew each time, because a Satrec cannot be copied to another process."""
-        from sgp4.api import Satrec
+    def _propagate(self, model: Any, days: float, time_s: float) -> tuple[np.ndarray, np.ndarray]:
+        """The state in km, in SGP4's frame. Long after a decay SGP4 gives orbits again, so the way there is checked."""
+        from sgp4.api import SGP4_ERRORS
 
-        return Satrec.twoline2rv(*self._lines)
+        way = model.jdsatepochF + days * _WAY
+        errors, positions, velocities = model.sgp4_array(np.full_like(way, model.jdsatepoch), way)
+        if errors.any():
+            reason = SGP4_ERRORS[errors[errors > 0][0]]
+        elif not np.linalg.norm(positions[-1]) < 1.5 * (1 + model.alta) * model.radiusearthkm:
+            reason = "its drag term has run away"
+        else:
+            return positions[-1], velocities[-1]
+        raise InputError(f"the tle gives no position at {time_s:g} s: {reason} ({self._age(days)})")
+
+    def _age(self, days: float) -> str:
+        side = "before" if days < 0 else "after"
+        return f"{abs(days):.1f} days {side} the epoch of {self.elements}, {self.elements.epoch:%F}"
 
 
 @dataclass(frozen=True)
@@ -107,6 +124,11 @@ class Sight:
     altitude_m: float
     direction: tuple[float, float]
 
+    @property
+    def off_nadir_deg(self) -> float:
+        """The angle at the satellite between the device and straight down."""
+        return float(np.degrees(np.arcsin(min(np.hypot(*self.direction), 1))))
+
 
 def sight(orbit: Orbit, up: np.ndarray, time_s: float) -> Sight:
     """How the satellite looks at `time_s` from the place whose vertical is `up`."""
@@ -121,6 +143,13 @@ def sight(orbit: Orbit, up: np.ndarray, time_s: float) -> Sight:
         float(np.linalg.norm(position) - np.linalg.norm(orbit.ground(-down))),
         (float(-towards @ along), float(-towards @ np.cross(down, along))),
     )
+
+
+def sight_at_elevation(altitude_m: float, elevation_deg: float) -> Sight:
+    """How a satellite in a circular orbit looks as it rises through an elevation, on its way to the zenith."""
+    orbit, elevation = CircularOrbit(altitude_m, (0, 0)), np.radians(elevation_deg)
+    arc = np.arccos(EARTH_RADIUS_M / (EARTH_RADIUS_M + altitude_m) * np.cos(elevation)) - elevation
+    return sight(orbit, local_axes(np.degrees(arc), 0)[0], 0)
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:

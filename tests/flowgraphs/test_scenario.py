@@ -1,8 +1,11 @@
+import os
+
 import numpy as np
 import pytest
 
 from flowgraphs import Scenario, load_scenario
 from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
+from tests.otfs_dsp.world.test_elements import MANY, OTHER, position
 from tests.support import ROOT, detections, total_score
 
 
@@ -44,11 +47,63 @@ def test_pilots_come_from_a_file_beside_the_link(tmp_path):
         ("[multipath]\n[pass]", "either"),
         ("[link]\npilots = 'gone.npy'", "gone.npy: No such file"),
         ("[pass]\naltitude_km = 600\nplaces = [[0, 0]]", "places lists 1 devices, and the link has 50"),
+        ("[pass]\naltitude_km = 600\npower_db = 23", "did you mean 'power_dbm'"),
+        ("[simulation]\nsnr_db = 10\n[pass]\naltitude_km = 600\npower_dbm = 23", "either an SNR or a link budget"),
+        ("[pass]\ntle = 'gone.tle'", "gone.tle: No such file"),
+        ("[pass]\ntle = '.'", "not a folder"),
+        ("[pass]\naltitude_km = 600\nsatellite = 'DEMO 1'", "this pass has none"),
     ],
 )
 def test_a_bad_file_is_refused_by_name(tmp_path, text, words):
     with pytest.raises(InputError, match=words):
         load(tmp_path, text)
+
+
+EXCESSES = {
+    "dotted key": ("a." * 20_000 + "a = 1", "line 1 is over the limit of 8 parts"),
+    "quoted parts": ("\n" + "\"a=\" . 'b#'." * 5000 + "a = 1", "line 2 is over the limit of 8 parts"),
+    "table": ("[[" + "a." * 20_000 + "a]]", "limit of 8 parts"),
+    "after a string": ('x = """\\""""\ny = {' + "a." * 20_000 + "a = 1}", "line 2 is over the limit of 8 parts"),
+    "inline tables": ("a = " + "{a = " * 5000, "limit of 8 brackets"),
+    "lists": ("a = " + "[" * 5000, "limit of 8 brackets"),
+    "many tables": ("".join(f"[{n}.a.b]\n" for n in range(10_001)), "limit of 10000 keys"),
+    "size": (" " * (5 << 20), "limit of 4 MiB"),
+}
+
+
+@pytest.mark.parametrize(("text", "words"), EXCESSES.values(), ids=EXCESSES)
+def test_a_file_past_a_limit_is_refused_before_it_is_parsed(tmp_path, text, words):
+    with pytest.raises(InputError, match=words):
+        load(tmp_path, text)
+
+
+def test_numbers_strings_and_comments_count_towards_no_limit(tmp_path):
+    text = f"# {'.[' * 99}\nlink.devices = 99\n[pass]\naltitude_km = 600.5\nplaces = {[[0.5, 1.5]] * 99}"
+    assert len(load(tmp_path, text).propagation.places) == 99
+
+
+def test_folders_and_pipes_are_called_what_they_are(tmp_path, monkeypatch):
+    monkeypatch.setattr("flowgraphs.text_files._PIPE_WAIT_S", 0)
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(InputError, match="not a folder"):
+        load_scenario(tmp_path)
+    with pytest.raises(InputError, match="is a pipe, and nothing was written"):
+        load_scenario(tmp_path / "pipe")
+    with pytest.raises(InputError, match="is a pipe"):
+        load(tmp_path, "[link]\npilots = 'pipe'")
+    reader, writer = os.pipe()
+    with os.fdopen(reader), os.fdopen(writer, "w") as file:
+        file.write("[link]\ndevices = 7")
+        file.close()
+        assert load_scenario(f"/dev/fd/{reader}").link.devices == 7
+
+
+@pytest.mark.parametrize("form", ["json", "csv", "xml"])
+def test_element_sets_come_from_a_file_beside_the_link_or_are_pasted(tmp_path, form):
+    (tmp_path / "sets.txt").write_text(MANY[form], "utf-16")
+    for given in ("sets.txt", MANY[form]):
+        world = load(tmp_path, f"[pass]\nsatellite = 'DEMO 2'\ntle = '''\n{given}\n'''").propagation
+        np.testing.assert_allclose(world.orbit.state(3000)[0], position(OTHER), atol=0.1)
 
 
 @pytest.mark.parametrize("multipath", ["paper", "ntn-tdl-a", "ntn-tdl-b", "ntn-tdl-c", "ntn-tdl-d"])

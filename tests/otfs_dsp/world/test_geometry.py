@@ -90,3 +90,22 @@ def test_ntn_profiles_have_their_published_power_and_spread(name, total):
     rng = np.random.default_rng(0)
     drawn = np.mean([np.abs(draw_taps(name, 1e-8, rng)[1]) ** 2 for _ in range(3000)], axis=0)
     np.testing.assert_allclose(drawn, powers / total, rtol=0.08)
+
+
+def test_paths_have_the_doppler_rate_of_the_orbit():
+    (path, *_) = SatellitePass(altitude_km=600, radius_km=0).draw(LINK, 0, 0, np.random.default_rng(0))
+    overhead = -3.986004418e14 / 6971e3 * 6371 / 6971 / 600e3 * LINK.carrier_hz / SPEED_OF_LIGHT  # v^2 R / (r h)
+    assert path.doppler_rate_hz_s == pytest.approx(overhead, rel=1e-3)
+
+
+def test_an_unslotted_device_makes_no_timing_advance():
+    link = Link(devices=1, slotted=False)
+    world = SatellitePass(altitude_km=600, radius_km=0, position_error_m=1e3)
+    delays = np.array([path.delay_s for path in world.draw(link, 0, 0, np.random.default_rng(0))])
+    assert delays[0] == pytest.approx(600e3 / SPEED_OF_LIGHT) and world.concerns(link, 1) == []
+    assert 0 < np.ptp(delays) <= link.guard_bins / link.sample_rate
+
+
+def test_a_pass_that_nobody_sees_says_when_the_next_is():
+    concern = SatellitePass(altitude_km=600, radius_km=0, start_s=-1000).concerns(LINK, 1)[1]
+    assert concern.endswith("next sees the satellite at start_s = -250")

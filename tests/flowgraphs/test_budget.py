@@ -1,0 +1,34 @@
+import json
+
+import pytest
+
+from flowgraphs import load_scenario
+from flowgraphs.cli.budget import budget
+
+
+def test_the_default_is_the_papers_link_at_600_km(capsys):
+    budget()
+    out, err = capsys.readouterr()
+    lines = [line.split() for line in out.splitlines()]
+    assert "SNR, as the paper counts it -38.7 dB" in map(" ".join, lines)
+    assert lines[-1][:6] == ["10", "1932", "45.4", "164.2", "-3.6", "-52.4"]
+    assert "at 20 degrees and below, Doppler is past" in err
+
+
+def test_it_prints_what_a_simulation_uses(tmp_path, capsys):
+    path = tmp_path / "link.toml"
+    path.write_text("[link]\nmax_doppler_hz = 5e4\n[pass]\naltitude_km = 500\npower_dbm = 30\nmin_elevation_deg = 25")
+    budget(path, as_json=True)
+    out, err = capsys.readouterr()
+    result = json.loads(out)
+    rows = result["elevations"]
+    assert [row["elevation_deg"] for row in rows] == [90, 80, 70, 60, 50, 40, 30, 25] and not err
+    assert rows[0]["snr_db"] == pytest.approx(load_scenario(path).snr_db) == pytest.approx(-38.66 + 7 + 1.58, abs=0.02)
+    assert rows[-1]["margin_db"] == rows[-1]["snr_db"] - result["required_snr_db"]
+
+
+def test_a_file_without_a_budget_is_named(tmp_path, capsys):
+    (tmp_path / "link.toml").write_text("[link]\narray = [2, 2]")
+    budget(tmp_path / "link.toml")
+    err = capsys.readouterr().err
+    assert "gives no link budget" in err and "10 devices on 4 antennas" in err
