@@ -1,7 +1,7 @@
 """A vector of complex64 values that a Numba kernel can keep in registers.
 
 The compiler will not do that with arrays. LLVM maps the type to whatever the processor has: AVX-512, AVX2 or NEON.
-Vectors take `+` and `-`, and `scalar * vector` for a float32 or complex64 scalar.
+Vectors take `+` and `-`, and `factor * vector` for a float32, a complex64 or another vector.
 """
 
 import operator
@@ -9,12 +9,15 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from otfs_dsp.kernels.jit import inlined
+
+WIDTH = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+"""Lanes in a vector of which five or so fit in the processor's registers, with room for what they are summed from."""
 
 _FUSE = ("contract",)
 _INT = ir.IntType(32)
@@ -118,7 +121,14 @@ def turn(typing: Any, lanes: Any) -> Any:
 
 
 def _products(builder: Any, scalar: Any, vector: Any) -> list[Any]:
-    """The terms of scalar vector: one for a real scalar, and otherwise Re(scalar) vector and Im(scalar) (j vector)."""
+    """The terms of scalar vector: one for a real scalar, and otherwise Re(scalar) vector and Im(scalar) (j vector).
+
+    The scalar may also be a vector, which has one for each lane.
+    """
+    if scalar.type == vector.type:
+        count = vector.type.count
+        parts = (builder.shuffle_vector(scalar, scalar, _indices(i & ~1 | odd for i in range(count))) for odd in (0, 1))
+        return [builder.fmul(next(parts), part, flags=_FUSE) for part in (vector, _turned(builder, vector))]
     if scalar.type == ir.FloatType():
         pairs = [(scalar, vector)]
     else:
@@ -139,21 +149,36 @@ def multiply_add(typing: Any, total: Any, scalar: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _sum(builder, arguments[0], *_products(builder, *arguments[1:]))
 
-    return (lanes(lanes, scalar, lanes), generate) if scalar in _SCALARS else None
+    return (lanes(lanes, scalar, lanes), generate) if scalar in (*_SCALARS, lanes) else None
+
+
+@intrinsic
+def add_parts(typing: Any, total: Any, left: Any, right: Any) -> Any:
+    """total + Re(left) Re(right) + j Im(left) Im(right): one fused multiply-add on the floats as they lie."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _sum(builder, arguments[0], builder.fmul(*arguments[1:], flags=_FUSE))
+
+    return total(total, left, right), generate
+
+
+def _reduced(builder: Any, vector: Any) -> Any:
+    while (count := vector.type.count) > 1:
+        halves = range(count // 2), range(count // 2, count)
+        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, _indices(half)) for half in halves))
+    return builder.extract_element(vector, _INT(0))
+
+
+@intrinsic
+def sum_parts(typing: Any, lanes: Any) -> Any:
+    """The sum of every lane's real and imaginary parts."""
+    return types.float32(lanes), lambda context, builder, signature, arguments: _reduced(builder, *arguments)
 
 
 @intrinsic
 def power(typing: Any, lanes: Any) -> Any:
     """The sum of |lane|^2."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        squares = builder.fmul(arguments[0], arguments[0])
-        while (count := squares.type.count) > 1:
-            halves = range(count // 2), range(count // 2, count)
-            squares = builder.fadd(*(builder.shuffle_vector(squares, squares, _indices(half)) for half in halves))
-        return builder.extract_element(squares, _INT(0))
-
-    return types.float32(lanes), generate
+    return types.float32(lanes), lambda context, builder, _, values: _reduced(builder, builder.fmul(*values, *values))
 
 
 def _define(operation: Any, emit: Any, scalar_first: bool = False) -> None:
@@ -165,7 +190,7 @@ def _define(operation: Any, emit: Any, scalar_first: bool = False) -> None:
 
     @overload(operation, inline="always")
     def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants the same annotations as the lambda's
-        suits = isinstance(right, _Lanes) and (left in _SCALARS if scalar_first else left == right)
+        suits = isinstance(right, _Lanes) and (left == right or (scalar_first and left in _SCALARS))
         return (lambda left, right: apply(left, right)) if suits else None
 
 

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from otfs_dsp.kernels.jit import inlined, kernel, spread
-from otfs_dsp.kernels.lanes import load, multiply_add, store, zeros
+from otfs_dsp.kernels.lanes import WIDTH, add_parts, load, multiply_add, store, sum_parts, turn, zeros
 from otfs_dsp.kernels.memory import empty
 
 Single = float | np.float32
@@ -17,12 +17,17 @@ Single = float | np.float32
 
 LANES = 16
 _NARROW = LANES // 2
+_REGISTER = WIDTH // 2
+
+
+inner = partial(kernel, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+"""A kernel that only other kernels call. It compiles sooner without an entry from Python."""
 
 
 @inlined
 def mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
     """out = matrix @ rows, in complex64; the matrix may be float32. Each row is contiguous, at any stride."""
-    _mix(out, matrix, rows, LANES, 5)
+    _mix(out, matrix, rows, WIDTH, 5)
 
 
 @inlined
@@ -116,3 +121,40 @@ def inner_products(rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
             imaginary += parts[row, i] * jx[i]
         result[row] = complex(real, imaginary)
     return result
+
+
+@kernel
+def dots(out: np.ndarray, rows: np.ndarray, vectors: np.ndarray, lower: bool) -> None:
+    """out = rows @ vectors^H, for long rows; if `lower`, only on and below the diagonal. Four rows share each load."""
+    last = len(rows) - 1
+    for j in range(len(vectors)):
+        for i0 in range(j if lower else 0, last + 1, 4):
+            i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
+            re0 = re1 = re2 = re3 = im0 = im1 = im2 = im3 = zeros(_REGISTER)
+            for at in range(0, rows.shape[1], _REGISTER):
+                x = load(vectors, j, at, _REGISTER)
+                jx = turn(x)
+                y0, y1 = load(rows, i0, at, _REGISTER), load(rows, i1, at, _REGISTER)
+                y2, y3 = load(rows, i2, at, _REGISTER), load(rows, i3, at, _REGISTER)
+                re0, im0 = add_parts(re0, y0, x), add_parts(im0, y0, jx)
+                re1, im1 = add_parts(re1, y1, x), add_parts(im1, y1, jx)
+                re2, im2 = add_parts(re2, y2, x), add_parts(im2, y2, jx)
+                re3, im3 = add_parts(re3, y3, x), add_parts(im3, y3, jx)
+            out[i0, j], out[i1, j] = complex(sum_parts(re0), sum_parts(im0)), complex(sum_parts(re1), sum_parts(im1))
+            out[i2, j], out[i3, j] = complex(sum_parts(re2), sum_parts(im2)), complex(sum_parts(re3), sum_parts(im3))
+
+
+@kernel
+def accumulate(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
+    """out += matrix @ rows, for few or long rows. Four of them are added in each pass over a row of `out`."""
+    last, none = len(rows) - 1, np.complex64(0)
+    for i in range(len(out)):
+        for j in range(0, last + 1, 4):
+            j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+            m0, m1 = matrix[i, j], matrix[i, j1] if j + 1 <= last else none
+            m2, m3 = matrix[i, j2] if j + 2 <= last else none, matrix[i, j3] if j + 3 <= last else none
+            for at in range(0, out.shape[1], _REGISTER):
+                x0, x1 = load(rows, j, at, _REGISTER), load(rows, j1, at, _REGISTER)
+                x2, x3 = load(rows, j2, at, _REGISTER), load(rows, j3, at, _REGISTER)
+                direct = load(out, i, at, _REGISTER) + m0.real * x0 + m1.real * x1 + m2.real * x2 + m3.real * x3
+                store(out, i, at, direct + turn(m0.imag * x0 + m1.imag * x1 + m2.imag * x2 + m3.imag * x3))

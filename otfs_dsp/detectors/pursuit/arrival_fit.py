@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.detectors.parameters import plane_wave
-from otfs_dsp.detectors.pursuit.path_fit import IMAGINARY, REAL, SIGNIFICANT, Pilot, fit_paths, synthesise
+from otfs_dsp.detectors.pursuit.old_fit import IMAGINARY, REAL, SIGNIFICANT, Pilot, fit_paths, synthesise
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.simd import Single, floats, inner_products, squared
 

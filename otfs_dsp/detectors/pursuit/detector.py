@@ -15,7 +15,7 @@ from otfs_dsp.correlation import doppler_grid
 from otfs_dsp.detectors.activity import ActivityTest
 from otfs_dsp.detectors.loop import GreedyDetector, Model
 from otfs_dsp.detectors.pursuit.arrival_fit import Arrival, Residual, propose, refit
-from otfs_dsp.detectors.pursuit.path_fit import DELAY, physical_paths, pilot_of
+from otfs_dsp.detectors.pursuit.old_fit import DELAY, physical_paths, pilot_of
 from otfs_dsp.devices import Device
 from otfs_dsp.kernels.dft import dft_matrix
 from otfs_dsp.link import Link
