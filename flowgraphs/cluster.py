@@ -3,10 +3,11 @@
 import asyncio
 import errno
 import logging
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -21,10 +22,15 @@ from otfs_dsp.kernels.jit import limit_threads
 log = logging.getLogger("otfs")
 
 _CONNECT_S = 10
+_WATCH_S = 0.5
+
+_thread = threading.local()
 
 
 class Cluster(Executor):
     """An executor on the Dask scheduler at `address`. Dask runs the tasks of a lost worker again.
+
+    With no worker left it says so, and waits for one. A lost scheduler fails every future with a ConnectionError.
 
     Its futures are the standard library's, so waiting on one with a timeout is harmless. A timeout on one of Dask's
     own cancels the fetch of its result, which then never completes on a slow network.
@@ -38,38 +44,80 @@ class Cluster(Executor):
             from distributed import Client
         except ImportError:
             raise InputError("--scheduler needs Dask: install this project with its [dask] extra") from None
+        self.address = address
         try:
             self._client = Client(address, timeout=_CONNECT_S, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-        self.address = address
-        self.slots: int = 2 * max(sum(self._client.nthreads().values()), 1)
+        for name in list(logging.root.manager.loggerDict):
+            if name.partition(".")[0] in ("distributed", "tornado", "asyncio"):
+                logging.getLogger(name).addFilter(_is_wanted)
+        self._deserted = False
+        self._loop = self._client.loop.asyncio_loop
+        try:
+            asyncio.run_coroutine_threadsafe(self._begin(), self._loop).result()
+        except OSError:
+            self.shutdown()
+            raise self._lost() from None
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
-        if self._client.status != "running":
+        if self._watcher.done():
             raise self._lost()
-        task = self._client.submit(function, *arguments, pure=False, **named)
-        return asyncio.run_coroutine_threadsafe(self._fetch(task), self._client.loop.asyncio_loop)
+        try:
+            task = self._client.submit(function, *arguments, pure=False, **named)
+        except Exception:
+            if self._client.status == "running":
+                raise
+            raise self._lost() from None
+        return asyncio.run_coroutine_threadsafe(self._fetch(task), self._loop)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Leave the cluster, dropping the tasks that are still out."""
-        chatter = logging.getLogger("distributed.client")  # it logs a traceback if it was trying to reconnect
-        was_disabled, chatter.disabled = chatter.disabled, True
+        _thread.hushed = True
         try:
             self._client.close()
         finally:
-            chatter.disabled = was_disabled
+            _thread.hushed = False
+
+    async def _begin(self) -> None:
+        _thread.hushed = True  # this thread is the client's own
+        await self._count_workers()
+        self._watcher = asyncio.create_task(self._watch())
+
+    async def _watch(self) -> None:
+        """Follow the workers as they come and go. Ends when the scheduler is lost."""
+        with suppress(Exception):
+            while self._client.status == "running":
+                await self._count_workers()
+                await asyncio.sleep(_WATCH_S)
+
+    async def _count_workers(self) -> None:
+        threads = sum((await self._client.nthreads(asynchronous=True)).values())
+        if not threads and not self._deserted:
+            log.warning("the Dask scheduler at %s has no workers; waiting for one to join", self.address)
+        elif threads and self._deserted:
+            log.warning("a worker has joined the Dask scheduler at %s; carrying on", self.address)
+        self._deserted = not threads
+        self.slots: int = 2 * max(threads, 1)
 
     async def _fetch(self, task: Any) -> Any:
-        try:
-            return await self._client.gather(task, asynchronous=True)
-        except Exception:
-            if task.status == "error":
-                raise
-            raise self._lost() from None
+        result = asyncio.ensure_future(self._client.gather(task, asynchronous=True))
+        await asyncio.wait([result, self._watcher], return_when=asyncio.FIRST_COMPLETED)
+        if not result.done():
+            result.cancel()
+        elif not result.cancelled() and (result.exception() is None or task.status == "error"):
+            return result.result()
+        raise self._lost()
 
     def _lost(self) -> ConnectionError:
         return ConnectionError(errno.ECONNRESET, f"lost the Dask scheduler at {self.address}")
+
+
+def _is_wanted(record: logging.LogRecord) -> bool:
+    """A client that loses its scheduler logs tracebacks, from whichever of its parts was busy. One error says it."""
+    if hushed := getattr(_thread, "hushed", False):
+        log.debug("%s: %s", record.name, record.getMessage(), exc_info=record.exc_info)
+    return not hushed
 
 
 def use_one_core() -> None:

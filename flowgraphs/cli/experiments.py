@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from flowgraphs.cli.receiver import SchedulerOption
-from flowgraphs.cli.terminal import progress, say
+from flowgraphs.cli.terminal import printable, progress, say
 from flowgraphs.experiments import load_study, run_study
 from flowgraphs.experiments.study import PACKET_STUDIES, PAPER_STUDIES, Study
 from otfs_dsp.errors import InputError, check_names
@@ -15,6 +15,7 @@ _SHIPPED = PAPER_STUDIES | PACKET_STUDIES
 
 OutOption = Annotated[Path, Option(metavar="DIR", help="Where results go. A run that was interrupted resumes there.")]
 QuickOption = Annotated[bool, Option("--quick", help="A few trials of the fast curves, for a first look.")]
+FreshOption = Annotated[bool, Option("--fresh", help="Set aside the trials that DIR holds, and run all again.")]
 TrialsOption = Annotated[int | None, Option(min=1, metavar="N", help="Trials for every point of every curve.")]
 WorkersOption = Annotated[int | None, Option(min=1, metavar="N", help="Local processes.  [default: one per core]")]
 
@@ -26,9 +27,10 @@ def sweep(
     trials: TrialsOption = None,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
+    fresh: FreshOption = False,
 ) -> None:
     """Run a Monte Carlo study."""
-    _run([_sized(load_study(study), quick, trials, False)], out, workers, scheduler)
+    _run([_sized(load_study(study), quick, trials, False)], out, workers, scheduler, fresh)
 
 
 def reproduce(
@@ -42,11 +44,12 @@ def reproduce(
     trials: TrialsOption = None,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
+    fresh: FreshOption = False,
 ) -> None:
     """Run the paper's five experiments, or the studies of packet loss."""
     check_names("experiment", names or (), _SHIPPED)
     studies = [_sized(load_study(_SHIPPED[name]), quick, trials, paper_trials) for name in names or PAPER_STUDIES]
-    _run(studies, out, workers, scheduler)
+    _run(studies, out, workers, scheduler, fresh)
 
 
 def _sized(study: Study, quick: bool, trials: int | None, full: bool) -> Study:
@@ -57,14 +60,14 @@ def _sized(study: Study, quick: bool, trials: int | None, full: bool) -> Study:
     return study.with_trials(trials or study.trials) if trials or full else study
 
 
-def _run(studies: list[Study], out: Path, workers: int | None, scheduler: str | None) -> None:
+def _run(studies: list[Study], out: Path, workers: int | None, scheduler: str | None, fresh: bool) -> None:
     if workers and scheduler:
         raise InputError("give either --workers or --scheduler")
     for study in studies:
         try:
-            with progress(f"frames of {study.name}", study.frames) as advance:
-                written = run_study(study, out, workers=workers, scheduler=scheduler, advance=advance)
+            with progress(printable(f"frames of {study.name}"), study.frames) as advance:
+                written = run_study(study, out, workers=workers, scheduler=scheduler, advance=advance, fresh=fresh)
         except KeyboardInterrupt:
             say("interrupted; run the same command again to resume")
             raise
-        print(f"{study.title}: {', '.join(map(str, written))}", flush=True)
+        print(printable(f"{study.title}: {', '.join(map(str, written))}"), flush=True)

@@ -1,14 +1,17 @@
 """A study's plot. A detector keeps its colour from panel to panel, and from study to study."""
 
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flowgraphs.experiments.study import BOUNDS, TRUE_CHANNEL, Curve, Study
+from flowgraphs.experiments.text import fonts_for, visible
 from otfs_dsp.detectors import DETECTORS
 
 _AXIS_LABELS = {
@@ -26,6 +29,14 @@ _MARKERS = "osD^P<>X"
 
 def plot_study(study: Study, estimates: np.ndarray, path: Path) -> None:
     """Draw [point, curve, (value, low, high)], with a panel for each that the curves name."""
+    words = [study.title, *(curve.panel + curve.label for curve in study.curves)]
+    families, missing = fonts_for("".join(words) + study.parameter)
+    curves = tuple(replace(c, label=visible(c.label, missing), panel=visible(c.panel, missing)) for c in study.curves)
+    with rc_context({"font.family": families, "text.parse_math": True, "text.usetex": False}):
+        _figure(replace(study, title=visible(study.title, missing), curves=curves), estimates).savefig(path, dpi=100)
+
+
+def _figure(study: Study, estimates: np.ndarray) -> Figure:
     panels = list(dict.fromkeys(curve.panel for curve in study.curves))
     figure = Figure(figsize=(2 + 4.2 * len(panels), 5.6), layout="constrained")
     figure.suptitle(study.title, parse_math=False)
@@ -33,10 +44,9 @@ def plot_study(study: Study, estimates: np.ndarray, path: Path) -> None:
     x = np.array([point.x for point in study.points])
     for panel, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         uses: Counter[tuple[str, bool]] = Counter()
-        for c, curve in enumerate(study.curves):
-            if curve.panel == panel:
-                _draw(axes, x, estimates[:, c], study.metric, _style(curve, names, uses))
-        trials = sorted({curve.trials for curve in study.curves if curve.panel == panel})
+        shown = {c: curve for c, curve in enumerate(study.curves) if curve.panel == panel}
+        lines = [_draw(axes, x, estimates[:, c], study.metric, _style(shown[c], names, uses)) for c in shown]
+        trials = sorted({curve.trials for curve in shown.values()})
         note = f"{' to '.join(map(str, dict.fromkeys([trials[0], trials[-1]])))} frames a point, 95% intervals"
         note += "" if study.metric == "nmse" else "\nhollow triangle: none seen, so the upper limit"
         axes.set_title("\n".join(filter(None, [panel, note])), fontsize="medium", parse_math=False)
@@ -44,25 +54,32 @@ def plot_study(study: Study, estimates: np.ndarray, path: Path) -> None:
         if len(x) <= 12 and x.dtype.kind == "i":
             axes.set_xticks(x)
         axes.grid(alpha=0.3)
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, fontsize="small", frameon=False)
-    figure.savefig(path, dpi=100)
+        _legend(axes, lines, [curve.label for curve in shown.values()])
+    return figure
+
+
+def _legend(axes: Axes, lines: list[Any], labels: list[str]) -> None:
+    """The labels go in afterwards: Matplotlib would drop one that starts with an underscore, and read $ as maths."""
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15), "ncols": 2}
+    legend = axes.legend(lines, ["label"] * len(lines), **place, fontsize="small", frameon=False)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
 
 
 def _style(curve: Curve, names: list[str], uses: Counter[tuple[str, bool]]) -> dict[str, Any]:
-    label = {"label": curve.label.replace("$", r"\$")}
     if curve.detector in (*BOUNDS, TRUE_CHANNEL):
-        return label | {"color": "black", "linestyle": "-." if curve.detector == BOUNDS[0] else ":", "zorder": 3}
+        return {"color": "black", "linestyle": "-." if curve.detector == BOUNDS[0] else ":", "zorder": 3}
     index, variant = names.index(curve.detector), uses[curve.detector, curve.known_phase]
     uses[curve.detector, curve.known_phase] += 1
     colour = _COLOURS[index % len(_COLOURS)] if not variant else _COLOURS[(4 + variant) % len(_COLOURS)]
     marker = _MARKERS[(index + 5 * variant) % len(_MARKERS)]
-    return label | {"color": colour, "linestyle": "--" if curve.known_phase else "-", "marker": marker, "markersize": 4}
+    return {"color": colour, "linestyle": "--" if curve.known_phase else "-", "marker": marker, "markersize": 4}
 
 
-def _draw(axes: Axes, x: np.ndarray, estimates: np.ndarray, metric: str, style: dict[str, Any]) -> None:
+def _draw(axes: Axes, x: np.ndarray, estimates: np.ndarray, metric: str, style: dict[str, Any]) -> Any:
     value, low, high = estimates.T
     if metric != "nmse":
         axes.set_yscale("log")
         axes.plot(x[value == 0], high[value == 0], "v", color=style["color"], markerfacecolor="none")
         value = np.where(value > 0, value, np.nan)
-    axes.errorbar(x, value, [value - low, high - value], linewidth=1.3, elinewidth=0.8, capsize=2, **style)
+    return axes.errorbar(x, value, [value - low, high - value], linewidth=1.3, elinewidth=0.8, capsize=2, **style)

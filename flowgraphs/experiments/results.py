@@ -3,7 +3,7 @@
 import csv
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,21 +12,27 @@ import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 from flowgraphs.experiments.study import Study
+from flowgraphs.experiments.text import cell
 from flowgraphs.scenario import Scenario
-from otfs_dsp import Score
+from otfs_dsp import SatellitePass, Score
 from otfs_dsp.metrics import decibels
 
 FORMAT_VERSION = 1
 
 
 def describe(scenario: Scenario) -> dict[str, Any]:
-    """Every parameter of a scenario, defaults included."""
+    """Every parameter of a scenario, defaults included.
+
+    Stored trials are found by a hash of this, so a key that the first release lacked is left out unless it is in use.
+    """
     transmitter, _ = scenario.emulator()
+    propagation, later = scenario.propagation, {"load": transmitter.load, "sample_rate": scenario.sample_rate}
     return {
         "link": scenario.link.to_dict() | {"pilots_sha256": scenario.link.pilots_sha256},
-        "simulation": {"active": transmitter.active, "snr_db": float(scenario.snr_db)},
-        "propagation": {item.name: getattr(scenario.propagation, item.name) for item in fields(scenario.propagation)},
-        "impairments": asdict(scenario.impairments),
+        "simulation": {"active": transmitter.active, "snr_db": float(scenario.snr_db)}
+        | {key: float(value) for key, value in later.items() if value is not None},
+        "propagation": propagation.to_dict() if isinstance(propagation, SatellitePass) else asdict(propagation),
+        "impairments": scenario.impairments.to_dict(),
     }
 
 
@@ -71,7 +77,7 @@ def write_results(study: Study, trials: Sequence[Sequence[Sequence[Score]]], fol
         for c, curve in enumerate(study.curves):
             for p, point in enumerate(study.points):
                 total, figures = sum(trials[p][c], Score()), (f"{value:.5g}" for value in estimates[p, c])
-                row = curve.panel, curve.label, point.x, total.frames, *figures
+                row = cell(curve.panel), cell(curve.label), point.x, total.frames, *figures
                 writer.writerow([*row, *(getattr(total, name) for name in counts)])
     record = {
         "version": FORMAT_VERSION,

@@ -1,29 +1,30 @@
-"""Runs a study's trials, keeping each result as it comes so that an interrupted run can resume."""
+"""Runs a study's trials, on local processes or a cluster."""
 
-import hashlib
-import json
 import multiprocessing
 import os
 import signal
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
-from dataclasses import asdict
-from importlib.metadata import version
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from blocks import BlockError
 from flowgraphs.cluster import Cluster
-from flowgraphs.experiments.results import describe, write_results
-from flowgraphs.experiments.study import Curve, Point, Study
+from flowgraphs.experiments.journal import Journal
+from flowgraphs.experiments.results import write_results
+from flowgraphs.experiments.study import Study
 from flowgraphs.experiments.trial import run_trial
+from flowgraphs.experiments.user_code import forget_if_edited
 from otfs_dsp import InputError, Score
 from otfs_dsp.kernels.jit import cores
 
-_JOURNAL_VERSION = 1
+_MOST_SCORES = 10_000_000  # all are held in memory, at about 300 bytes each
+
+Task = tuple[int, int, list[int]]
+"""A point, a trial's number, and the curves that still need it."""
 
 
 def run_study(
@@ -33,87 +34,80 @@ def run_study(
     workers: int | None = None,
     scheduler: str | None = None,
     advance: Callable[[int], None] = lambda frames: None,
+    fresh: bool = False,
 ) -> list[Path]:
     """Run what `folder` does not already hold, on local processes or a Dask cluster. Returns the files written.
 
-    `advance` is told of each frame done. The results do not depend on the workers, or on interruptions.
+    `advance` is told of each frame done. The results do not depend on the workers, or on interruptions. With `fresh`,
+    the trials in `folder` are set aside, and all are run again.
     """
+    if study.scores > _MOST_SCORES:
+        raise InputError(
+            f"{study.name} asks for {study.scores:,} trials over its points and curves; the limit is {_MOST_SCORES:,}"
+        )
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    journal = folder / f"{study.name}.trials.jsonl"
-    scores = _read_journal(journal)
-    keys = [[_key(study, point, curve) for curve in study.curves] for point in study.points]
-    todo = list(_missing(study, keys, scores))
-    advance(study.frames - len(todo))
-    if todo:
-        with _executor(workers, scheduler) as (executor, slots), journal.open("a") as file:
-            for key, number, score in _run(study, todo, executor, slots, advance):
-                scores[key, number] = score
-                print(
-                    json.dumps({"version": _JOURNAL_VERSION, "key": key, "trial": number} | asdict(score)),
-                    file=file,
-                    flush=True,
-                )
+    journal = Journal(study, folder, fresh=fresh)
+    forget_if_edited(journal.code)
+    begun = ((row, number) for row in journal.scores for number in set().union(*row) if number < study.most_trials)
+    done = sum(not _needed(study, row, number) for row, number in begun)
+    advance(done)
+    if done < study.frames:
+        with _executor(workers, scheduler, study.frames - done) as (executor, slots):
+            _run(study, journal, executor, slots, advance)
     trials = [
-        [[scores[key, number] for number in range(curve.trials)] for key, curve in zip(row, study.curves, strict=True)]
-        for row in keys
+        [[scores[number] for number in range(curve.trials)] for scores, curve in zip(row, study.curves, strict=True)]
+        for row in journal.scores
     ]
     return write_results(study, trials, folder)
 
 
-Task = tuple[Point, int, dict[str, Curve]]
-"""A frame, and the curves that still need it, by key."""
+def _needed(study: Study, scores: list[dict[int, Score]], number: int) -> list[int]:
+    """The curves that lack a trial, given one point's scores."""
+    return [c for c, curve in enumerate(study.curves) if number < curve.trials and number not in scores[c]]
 
 
-def _key(study: Study, point: Point, curve: Curve) -> str:
-    """Names whatever a trial's score depends on, so that results are reused exactly when they still apply."""
-    what = describe(point.scenario), study.seed, study.metric == "packet_loss"
-    how = curve.detector, curve.known_phase, curve.options, version("leo-otfs"), _source(curve.detector)
-    return hashlib.sha256(json.dumps([what, how], sort_keys=True, default=str).encode()).hexdigest()[:16]
-
-
-def _source(detector: str) -> str:
-    """The code of a user's own detector, so that editing it does not leave its old results standing."""
-    path = getattr(sys.modules.get(detector.partition(":")[0]), "__file__", None) if ":" in detector else None
-    return Path(path).read_text(errors="replace") if path else ""
-
-
-def _missing(study: Study, keys: list[list[str]], scores: dict[tuple[str, int], Score]) -> Iterator[Task]:
-    for number in range(max(curve.trials for curve in study.curves)):
-        for point, row in zip(study.points, keys, strict=True):
-            pairs = zip(row, study.curves, strict=True)
-            if curves := {key: curve for key, curve in pairs if number < curve.trials and (key, number) not in scores}:
+def _missing(study: Study, journal: Journal) -> Iterator[Task]:
+    for number in range(study.most_trials):
+        for point, scores in enumerate(journal.scores):
+            if curves := _needed(study, scores, number):
                 yield point, number, curves
 
 
 def _run(
-    study: Study, todo: list[Task], executor: Executor, slots: int, advance: Callable[[int], None]
-) -> Iterator[tuple[str, int, Score]]:
-    waiting, decode = iter(todo), study.metric == "packet_loss"
+    study: Study, journal: Journal, executor: Executor, slots: Callable[[], int], advance: Callable[[int], None]
+) -> None:
+    waiting = _missing(study, journal)
     running: dict[Future[list[Score]], Task] = {}
     while True:
-        for point, number, curves in islice(waiting, slots - len(running)):
-            future = executor.submit(run_trial, point.scenario, study.seed, number, list(curves.values()), decode)
-            running[future] = point, number, curves
+        for point, number, curves in islice(waiting, max(slots() - len(running), 0)):
+            trial = study.points[point].scenario, study.seed, number, [study.curves[c] for c in curves], study.decodes
+            running[executor.submit(_run_current_code, journal.code, *trial)] = point, number, curves
         if not running:
             return
         for future in wait(running, return_when=FIRST_COMPLETED).done:
-            _, number, curves = running.pop(future)
-            yield from ((key, number, score) for key, score in zip(curves, future.result(), strict=True))
+            point, number, curves = running.pop(future)
+            for curve, score in zip(curves, future.result(), strict=True):
+                journal.add(point, curve, number, score)
             advance(1)
 
 
+def _run_current_code(code: Mapping[str, str], *trial: Any) -> list[Score]:
+    forget_if_edited(code)
+    return run_trial(*trial)
+
+
 @contextmanager
-def _executor(workers: int | None, scheduler: str | None) -> Iterator[tuple[Executor, int]]:
-    """An executor, and how many tasks to keep in it."""
+def _executor(workers: int | None, scheduler: str | None, tasks: int) -> Iterator[tuple[Executor, Callable[[], int]]]:
+    """An executor, and how many tasks to keep in it just now."""
     if scheduler:
         with Cluster(scheduler) as cluster:
-            yield cluster, cluster.slots
+            yield cluster, lambda: cluster.slots
         return
-    workers, others = workers or cores(), set(multiprocessing.active_children())
+    workers, others = min(workers or cores(), tasks), set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _begin_worker, (os.getpid(),))
     try:
-        yield pool, 2 * workers
+        yield pool, lambda: 2 * workers
     except BrokenProcessPool:
         raise BlockError("a worker", "its process died; run the same command again to resume") from None
     finally:
@@ -133,21 +127,3 @@ def _begin_worker(parent: int) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGALRM, check)
     signal.setitimer(signal.ITIMER_REAL, 1, 1)
-
-
-def _read_journal(path: Path) -> dict[tuple[str, int], Score]:
-    """The trials done so far. A last line that a kill cut short is dropped from the file."""
-    text = path.read_bytes() if path.exists() else b""
-    whole = text[: text.rfind(b"\n") + 1]
-    if whole != text:
-        os.truncate(path, len(whole))
-    scores = {}
-    for index, line in enumerate(whole.splitlines(), 1):
-        try:
-            entry = json.loads(line)
-            if entry.pop("version") == _JOURNAL_VERSION:
-                key = entry.pop("key"), entry.pop("trial")
-                scores[key] = Score(**entry)
-        except (ValueError, KeyError, TypeError, AttributeError):
-            raise InputError(f"line {index} of {path} is damaged; delete it, and that trial will run again") from None
-    return scores

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
+from flowgraphs.experiments.user_code import digests, forget_if_edited, user_modules
 from flowgraphs.scenario import TABLES, Scenario, check_tables, parse_scenario, read_toml, table
 from otfs_dsp import InputError
 from otfs_dsp.detectors import make_detector
@@ -18,6 +19,7 @@ METRICS = ("nmse", "error_probability", "packet_loss")
 BOUNDS = ("support-bound", "parametric-bound")
 TRUE_CHANNEL = "true-channel"
 
+_MOST_VALUES = 10_000
 _QUICK_SHARE = 50  # a quick run has one in this many of the trials
 
 
@@ -57,7 +59,22 @@ class Study:
     @property
     def frames(self) -> int:
         """How many frames it emulates."""
-        return len(self.points) * max(curve.trials for curve in self.curves)
+        return len(self.points) * self.most_trials
+
+    @property
+    def most_trials(self) -> int:
+        """The trials of the curve that has most."""
+        return max(curve.trials for curve in self.curves)
+
+    @property
+    def scores(self) -> int:
+        """The trials of all curves at all points."""
+        return len(self.points) * sum(curve.trials for curve in self.curves)
+
+    @property
+    def decodes(self) -> bool:
+        """Whether its metric needs the packets."""
+        return self.metric in ("packet_loss", "throughput")
 
     def with_trials(self, trials: int) -> Self:
         """The same study, with this many trials for every curve."""
@@ -81,13 +98,20 @@ def load_study(path: str | os.PathLike[str]) -> Study:
         check_names("metric", [metric], METRICS)
         if not isinstance(parameter, str) or not isinstance(values, list) or not values:
             raise InputError('[sweep] needs a parameter, such as "simulation.snr_db", and a list of values')
-        trials = check_integer("trials", sweep.get("trials", 100), 1)
+        if len(values) > _MOST_VALUES:
+            raise InputError(f"[sweep] has {len(values):,} values; the limit is {_MOST_VALUES:,}")
+        trials = _trials(sweep.get("trials", 100))
         points = tuple(_point(document, parameter, value, path.parent) for value in values)
         curves = _curves(document.get("curve"), trials, metric)
         seed = check_integer("seed", sweep.get("seed", 0))
         return Study(path.stem, str(sweep.get("title", path.stem)), metric, parameter, trials, seed, points, curves)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _trials(value: Any) -> int:
+    """A count, which TOML makes a float if it is written as 1e4."""
+    return check_integer("trials", int(value) if isinstance(value, float) and value.is_integer() else value, 1)
 
 
 def _point(document: Mapping[str, Any], parameter: str, value: Any, folder: Path) -> Point:
@@ -115,8 +139,9 @@ def _curves(tables: Any, trials: int, metric: str) -> tuple[Curve, ...]:
         if detector in BOUNDS and metric != "nmse":
             raise InputError(f"{detector} is a bound on nmse, not on {metric}")
         if detector not in (*BOUNDS, TRUE_CHANNEL):
+            forget_if_edited(digests(user_modules(detector)))
             make_detector(detector, **options)
-        own_trials = check_integer("trials", entry.get("trials", trials), 1)
+        own_trials = _trials(entry.get("trials", trials))
         known_phase = check_flag("known_phase", entry.get("known_phase", False))
         label, panel = str(entry.get("label", detector)), str(entry.get("panel", ""))
         curves.append(Curve(label, detector, own_trials, known_phase, options, panel))

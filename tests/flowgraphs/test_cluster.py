@@ -1,12 +1,16 @@
 import asyncio
+import logging
 import subprocess
+import time
 
 import pytest
 
 from blocks import Detector, SigmfSink
 from flowgraphs import ClusterReplicas
 from flowgraphs.cluster import Cluster
-from tests.support import OTFS, SMALL, angle_frames, antenna_frames
+from flowgraphs.experiments import load_study, run_study
+from tests.flowgraphs.test_experiments import STUDY, table
+from tests.support import OTFS, SMALL, angle_frames, antenna_frames, write_link
 
 
 def test_results_that_are_slow_to_fetch_still_arrive(cluster):
@@ -19,14 +23,62 @@ def test_results_that_are_slow_to_fetch_still_arrive(cluster):
 
         dask_worker.handlers["get_data"] = slowly
 
+    def restore_fetches(dask_worker):
+        dask_worker.handlers["get_data"] = dask_worker.get_data
+
     cluster.client.run(delay_fetches)
     replicas = ClusterReplicas(Detector(SMALL), address=cluster.address)
-    assert [frame.number for frame in replicas.process(angle_frames(frames=6))] == list(range(6))
+    try:
+        assert [frame.number for frame in replicas.process(angle_frames(frames=6))] == list(range(6))
+    finally:
+        cluster.client.run(restore_fetches)
 
 
 def test_a_tasks_own_error_reaches_the_caller(cluster):
     with Cluster(cluster.address) as executor, pytest.raises(ValueError, match="invalid literal"):
         executor.submit(int, "seven").result(timeout=60)
+
+
+def test_nothing_that_the_client_logs_reaches_the_user(cluster, caplog):
+    async def complain():
+        for name in ("distributed.batched", "distributed.client", "tornado.application", "asyncio"):
+            logging.getLogger(name).error("Batched Comm Closed", exc_info=OSError())
+
+    logging.getLogger("distributed").addHandler(caplog.handler)
+    try:
+        with Cluster(cluster.address) as executor:
+            asyncio.run_coroutine_threadsafe(complain(), executor._loop).result()
+            logging.getLogger("distributed.client").error("from the user's own thread")
+    finally:
+        logging.getLogger("distributed").removeHandler(caplog.handler)
+    assert set(caplog.messages) == {"from the user's own thread"}
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, cluster):
+    study, done = load_study(write_link(tmp_path / "study.toml", more=STUDY)), []
+
+    def kill_midway(frames):
+        done.append(frames)
+        if sum(done) == 5:
+            cluster.workers[1].kill()
+
+    run_study(study, tmp_path / "dask", scheduler=cluster.address, advance=kill_midway)
+    run_study(study, tmp_path / "local")
+    assert cluster.workers[1].wait() == -9 and table(tmp_path / "dask") == table(tmp_path / "local")
+
+
+def test_with_no_worker_left_a_run_says_so_and_waits(cluster, caplog):
+    with Cluster(cluster.address) as executor:
+        for worker in cluster.workers:
+            worker.kill()
+            worker.wait()
+        answer, deadline = executor.submit(int, "7"), time.monotonic() + 200
+        while "has no workers" not in caplog.text:
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+        cluster.mend()
+        assert answer.result(timeout=200) == 7
+    assert caplog.text.count("has no workers") == 1
 
 
 def test_a_lost_scheduler_ends_the_replay_with_one_line(cluster, tmp_path):
@@ -35,5 +87,7 @@ def test_a_lost_scheduler_ends_the_replay_with_one_line(cluster, tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         process.stdout.readline()
         cluster.scheduler.kill()
+        cluster.scheduler.wait()
         _, errors = process.communicate(timeout=120)
     assert process.returncode == 2 and "lost the Dask scheduler" in errors and "Traceback" not in errors
+    assert "distributed" not in errors

@@ -79,19 +79,6 @@ def test_a_changed_study_does_not_reuse_stale_trials(study, tmp_path):
     assert done == [0, 1, 1, 1, 1]
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_results(study, tmp_path, cluster):
-    done = []
-
-    def kill_midway(frames):
-        done.append(frames)
-        if sum(done) == 5:
-            cluster.workers[1].kill()
-
-    run_study(study, tmp_path / "dask", scheduler=cluster.address, advance=kill_midway)
-    run_study(study, tmp_path / "local")
-    assert cluster.workers[1].poll() == -9 and table(tmp_path / "dask") == table(tmp_path / "local")
-
-
 def test_packet_loss_against_the_true_channel(tmp_path):
     text = STUDY.partition("[[curve]]")[0].replace("[0, 10]", '[-25, 10]\nmetric = "packet_loss"')
     run_study(
