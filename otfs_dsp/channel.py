@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from otfs_dsp.acquisition import pulse
+from otfs_dsp.acquisition.resample import is_filtered
 from otfs_dsp.angle import steering, to_angle
 from otfs_dsp.devices import Device, Path
 from otfs_dsp.link import Link
@@ -160,4 +161,5 @@ def _signal(link: Link, waveform: np.ndarray, path: Path, leads: np.ndarray, ste
     if _is_shift(link, delay, step):
         shift = int(delay)
         return np.pad(waveform[max(-shift, 0) :], (max(shift, 0), length - len(waveform) - shift))[None]
-    return pulse.shape(waveform, link.rolloff, leads - scale * delay, scale * step, length, filtered=step == 1)
+    filtered = is_filtered(link, link.sample_rate / step)
+    return pulse.shape(waveform, link.rolloff, leads - scale * delay, scale * step, length, filtered=filtered)

@@ -43,7 +43,10 @@ class KernelCache(FunctionCache):
         if len(stored) <= 4 or zlib.crc32(stored[4:]).to_bytes(4) != stored[:4]:
             return None
         context.refresh()
-        return self._impl.rebuild(context, pickle.loads(stored[4:]))
+        try:
+            return self._impl.rebuild(context, pickle.loads(stored[4:]))
+        except (AttributeError, ImportError):  # it names a class that has since moved
+            return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if not self._impl.check_cachable(compiled):
@@ -59,7 +62,8 @@ class KernelCache(FunctionCache):
             draft.replace(path)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        variant = _digest(repr((signature, codegen.magic_tuple(), numba.__version__, np.__version__, sys.version)))
+        machine = codegen.magic_tuple(), numba.__version__, np.__version__, sys.version
+        variant = _digest(repr((signature, *machine, *map(_describe, _classes(signature)))))
         return Path(self.cache_path, f"{self._stem}-{fingerprint(self._dispatcher)}-{variant}.nbc")
 
 
@@ -96,6 +100,15 @@ def _describe(value: Any) -> str:
     if isinstance(value, type | ModuleType) or callable(value):
         return repr((getattr(value, "__module__", ""), value.__name__, getattr(value, "_fields", ())))
     return repr(value)
+
+
+def _classes(arguments: Any) -> Iterator[type]:
+    """The named tuples among some arguments' types, whose own text gives neither their module nor their fields."""
+    for kind in getattr(arguments, "args", arguments):
+        if isinstance(kind, numba.types.BaseNamedTuple):
+            yield kind.instance_class
+        if isinstance(kind, numba.types.BaseTuple):
+            yield from _classes(kind)
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:
