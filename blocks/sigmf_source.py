@@ -1,64 +1,80 @@
 """Replay a recording."""
 
+import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from datetime import datetime
 from pathlib import Path
+from typing import Any
 
-from blocks.recording.dataset import DATA, base_name
+from blocks.recording.dataset import DATA, META, base_name
 from blocks.recording.locate import open_recordings
+from blocks.recording.reader import Given, Playback
 from blocks.runtime.block import Port, Source
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import InputError, Link
-from otfs_dsp.errors import check_number
+
+log = logging.getLogger("otfs")
 
 
 class SigmfSource(Source):
-    """Gives the frames of a SigMF recording, collection or archive, named by any of its files.
+    """Gives the frames of a recording: SigMF, named by any of its files; WAV; NumPy; MATLAB; or GNU Radio's.
 
     A recording made by SigmfSink comes back in the domain that it was made in, and needs no `link`. Anything else is a
-    stream of antenna IQ. An archive of several recordings plays them in turn, unless `member` names one. With a
-    `datatype` such as "cf32_le", the file is raw IQ, its antennas interleaved, at `sample_rate` or else the link's.
+    stream of antenna IQ. A list of files is one antenna each, in order. An archive of several recordings plays them in
+    turn; `member` names one of those, or one of a file's arrays. With a `datatype` such as "cf32_le" or "sc16", a file
+    with no header is raw IQ, its antennas interleaved.
+
+    `sample_rate`, `frequency_hz` and `start`, the UTC of the first sample, count over what the file says. Where neither
+    gives them, the rate and the centre are the link's, and frames have no time.
 
     Attributes:
         link: the link given, or the recording's own.
-        frequency_hz: the centre frequency, if the recording names one.
+        frequency_hz: the centre frequency, if it is known.
+        provenance: SigMF's fields for its description, author, licence, hardware and place, to give to a SigmfSink.
     """
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
         link: Link | None = None,
         *,
         member: str | None = None,
         datatype: str | None = None,
         sample_rate: float | None = None,
+        frequency_hz: float | None = None,
+        start: str | datetime | None = None,
     ) -> None:
-        self._recordings = open_recordings(path, member=member, datatype=datatype, link=link)
-        for recording in self._recordings:
-            recording.sample_rate = (
-                recording.sample_rate if sample_rate is None else check_number("sample_rate", sample_rate, 1e-3)
-            )
-        kinds = {(recording.port(link), recording.frequency_hz) for recording in self._recordings}
-        if len(kinds) > 1:
-            names = ", ".join(recording.name for recording in self._recordings)
-            raise InputError(f"{path} holds recordings of different kinds; pick one as the member: {names:.300}")
-        port, self.frequency_hz = kinds.pop()
-        assert port.link and port.domain
-        self.output: Port = port
-        self.link: Link = port.link
-        self.domain: Domain = port.domain
+        given = Given.checked(sample_rate, frequency_hz, start)
+        recordings = open_recordings(path, member=member, datatype=datatype, link=link)
+        names = f"{', '.join(recording.name for recording in recordings):.300}"
+        if start is not None and len(recordings) > 1:
+            raise InputError(f"a start time is for one recording; pick one as the member: {names}")
+        self._playbacks = [Playback(recording, link, given) for recording in recordings]
+        if len({(playback.port, playback.frequency_hz) for playback in self._playbacks}) > 1:
+            raise InputError(f"{path} holds recordings of different kinds; pick one as the member: {names}")
+        first = self._playbacks[0]
+        self.output: Port = first.port
+        self.link: Link = first.link
+        self.domain: Domain = first.domain
+        self.frequency_hz = first.frequency_hz
+        self.provenance: dict[str, Any] = first.recording.provenance
         if self.domain is not Domain.DETECTIONS:
-            self.length = sum(recording.frame_count(self.link, self.domain) for recording in self._recordings)
+            self.length = sum(playback.frame_count for playback in self._playbacks)
+        for playback in self._playbacks:
+            for caution in playback.cautions:
+                log.warning("%s", caution)
 
     def reads(self, base: str | os.PathLike[str]) -> bool:
-        """Whether writing a recording under this name would replace data that this source reads."""
-        target = Path(base_name(base) + DATA).resolve()
-        return any(d.data and d.data.path.resolve() == target for held in self._recordings for d in held.datasets)
+        """Whether writing a recording under this name would replace a file that this source reads."""
+        targets = {Path(base_name(base) + suffix).resolve() for suffix in (DATA, META)}
+        datasets = (dataset for playback in self._playbacks for dataset in playback.recording.datasets)
+        return any(blob and blob.path.resolve() in targets for d in datasets for blob in (d.data, d.meta))
 
     def frames(self) -> Iterator[Frame]:
         number = 0
-        for index, recording in enumerate(self._recordings):
-            for frame in recording.frames(self.link, self.domain, self.output.sample_rate):
+        for index, playback in enumerate(self._playbacks):
+            for frame in playback.frames():
                 frame = frame.replace(number=number) if index else frame
                 number = frame.number + 1
                 yield frame

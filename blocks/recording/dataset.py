@@ -1,25 +1,34 @@
 """One SigMF metadata file and its data: any datatype, with header bytes, trailing bytes and gaps."""
 
-import hashlib
 import math
 import os
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
 from pathlib import PurePosixPath
 from typing import Any, Self
 
 import numpy as np
 
+from blocks.recording.clock import Clock, read_stamp
+from blocks.recording.datatypes import SampleType
+from blocks.recording.fields import index, number, same_rate
 from blocks.recording.store import Archive, Blob, Folder
+from blocks.runtime.metadata import Json
 from otfs_dsp import InputError
-from otfs_dsp.errors import check_integer, check_number
+from otfs_dsp.errors import check_number
 from otfs_dsp.kernels.memory import empty
 
 META, DATA, JOURNAL = ".sigmf-meta", ".sigmf-data", ".sigmf-journal"
 MOST_CHANNELS = 65_536
 MOST_CAPTURES = 1_000_000
-_LARGEST_INDEX = 2**62
+_OWN_CAPTURES = 100_000  # that are kept of a recording of ours, whose annotations say all that its captures do
+_RATE_KEYS = ("core:sample_rate", "sdrangel:sample_rate")
+
+Reader = Callable[[int, int], np.ndarray]
+"""(first byte, count of time steps) to complex64 [time, channel], with an integer's full scale as 1."""
 
 
 def base_name(path: str | os.PathLike[str]) -> str:
@@ -28,15 +37,21 @@ def base_name(path: str | os.PathLike[str]) -> str:
     return name.rpartition(".")[0] if name.endswith((META, DATA, JOURNAL)) else name
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Segment:
-    """A capture: `count` time steps from step `position` of the data, which is at `byte`, after `lost` missing ones."""
+    """A capture: `count` time steps from step `position` of the data, which is at `byte`.
+
+    Attributes:
+        index: its first sample's number in the stream that the radio gave, where lost samples count too.
+        time_ns: that sample's UTC.
+    """
 
     position: int
     count: int
     byte: int
-    lost: int
-    frequency_hz: float | None
+    index: int
+    time_ns: int | None
+    capture: Json
 
 
 class Dataset:
@@ -45,140 +60,228 @@ class Dataset:
     Attributes:
         fields: the `global` object.
         captures: the capture objects.
-        annotation_count: how many annotations there are; they are read again when needed.
+        capture_count, annotation_count: how many there are; annotations are read again when needed.
         data: the data file, or None if it is missing.
         journal: the annotations of a recording that was never closed.
+        container: the kind of file, if it is neither SigMF nor raw.
+        cautions: what the user should know about how it is read.
     """
 
-    def __init__(self, name: str, fields: dict[str, Any], captures: list[dict[str, Any]], data: Blob | None) -> None:
-        self.name, self.fields, self.captures, self.data = name, fields, captures, data
+    def __init__(self, name: str, fields: Json, captures: list[Json], data: Blob | None, container: str = "") -> None:
+        self.name, self.fields, self.captures, self.data, self.container = name, fields, captures, data, container
         self.meta: Blob | None = None
         self.journal: Blob | None = None
-        self.annotation_count = 0
+        self.capture_count, self.annotation_count = len(captures), 0
+        self.cautions: list[str] = []
         self.datatype = str(fields.get("core:datatype", "none"))
-        self.channels = _index(fields, "core:num_channels", 1, 1, MOST_CHANNELS)
-        rate = _number(fields, "core:sample_rate")
-        self.sample_rate = check_number("core:sample_rate", rate, 1e-3, 1e15) if rate else None
-        offset = _index(fields, "core:offset", 0)
-        # Indices should include the offset, but some tools count from the start of the file.
-        self.first_index = offset
-        self._origin = offset if all(_index(c, "core:sample_start", offset) >= offset for c in captures) else 0
+        self.channels = index(fields, "core:num_channels", 1, 1, MOST_CHANNELS)
+        self.first_index = index(fields, "core:offset", 0)
+        given = (number(place, key) for place in (fields, *captures) for key in _RATE_KEYS)
+        self._rates = [check_number("core:sample_rate", rate, 1e-3, 1e15) for rate in dict.fromkeys(given) if rate]
+        self.sample_rate = self._rates[0] if self._rates else None
+        self._missing = f"the data file {fields.get('core:dataset') or name + DATA} is missing"
+        for text in self._stamps(captures):
+            if text not in (None, "") and read_stamp(text) is None:
+                self.cautions.append(f"{name}: core:datetime {text!r:.40} is not a time, and is ignored")
+                break
 
     @classmethod
     def load(cls, store: Folder | Archive, base: str) -> Self:
         """The dataset described by the file `base`.sigmf-meta."""
         if (meta := store.find(base + META)) is None:
-            raise InputError(f"{base}{META} is missing")
-        fields, captures, annotations = None, [], 0
-        for key, value in meta.entries():
+            raise InputError(f"{base}{META} is {store.instead(base + META) or 'missing'}")
+        own_data = store.find(base + DATA)
+        fields: Any = None
+        captures, counts = [], {"captures": 0, "annotations": 0}
+        for key, value in meta.entries(own_data.size if own_data else 0):
             fields = value if key == "global" else fields
-            annotations += key == "annotations" and value is not None
-            if key == "captures" and isinstance(value, dict):
-                captures.append(value)
+            if key in counts and isinstance(value, dict):
+                counts[key] += 1
+                is_spare = len(captures) >= _OWN_CAPTURES and isinstance(fields, dict) and "otfs:domain" in fields
+                if key == "captures" and not is_spare:
+                    captures.append(value)
             if len(captures) > MOST_CAPTURES:
                 raise InputError(f"{meta.name} has more than the limit of {MOST_CAPTURES} captures")
         if not isinstance(fields, dict):
             raise InputError(f"{meta.name} is not SigMF metadata: it has no global object")
-        data_name = base + DATA
-        if isinstance(named := fields.get("core:dataset"), str) and named:
-            data_name = str(PurePosixPath(base).parent / PurePosixPath(named.replace("\\", "/")).name)
-        dataset = cls(base, fields, captures, store.find(data_name) or store.find(base + DATA))
-        dataset.meta, dataset.annotation_count = meta, annotations
+        dataset = cls(base, fields, captures, own_data)
+        dataset.meta, dataset.capture_count, dataset.annotation_count = meta, *counts.values()
         dataset.journal = store.find(base + JOURNAL) if fields.get("otfs:unfinished") else None
+        dataset._find_data(store)
         return dataset
 
-    @property
-    def component(self) -> np.dtype:
-        """The type of I and of Q. A datatype that names no byte order is little-endian."""
-        match = re.fullmatch(r"[cr](f32|f64|i32|i16|u32|u16|i8|u8)(?:_([lb])e)?", self.datatype.strip().lower())
-        if not match:
-            raise InputError(f"{self.name}: {self.datatype!r:.30} is not a SigMF datatype, such as cf32_le or ci16_le")
-        return np.dtype(f"{'>' if match[2] == 'b' else '<'}{match[1][0]}{int(match[1][1:]) // 8}")
+    @cached_property
+    def sample_type(self) -> SampleType:
+        """How a sample is stored."""
+        try:
+            return SampleType.named(self.datatype)
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
 
     @property
     def frequency_hz(self) -> float | None:
-        """The first centre frequency that a capture gives."""
-        return next(filter(None, (_number(capture, "core:frequency") for capture in self.captures)), None)
+        """The first centre frequency that is given."""
+        return next(filter(None, (number(place, "core:frequency") for place in (*self.captures, self.fields))), None)
 
     @property
-    def is_complex(self) -> bool:
-        """Whether the samples are IQ."""
-        return self.datatype.strip().lower().startswith("c")
+    def time_ns(self) -> int | None:
+        """The UTC that the first capture gives."""
+        return read_stamp(next(self._stamps(self.captures or [{}])))
 
     @property
     def step_bytes(self) -> int:
         """The size of one sample of every channel."""
-        return self.component.itemsize * (1 + self.is_complex) * self.channels
+        return self.sample_type.size * self.channels
 
-    def segments(self) -> list[Segment]:
-        """The captures that hold samples, in order. Samples before the first capture make one of their own."""
+    @property
+    def size(self) -> int:
+        """Where the samples end, in bytes."""
+        return self.data.size - index(self.fields, "core:trailing_bytes", 0) if self.data else 0
+
+    def check(self) -> None:
+        """Refuse a dataset that has no IQ to give."""
+        if not self.sample_type.is_complex:
+            raise InputError(f"{self.name} is real-valued ({self.datatype}); the receiver needs complex IQ")
         if self.data is None:
-            return []
-        end = self.data.size - _index(self.fields, "core:trailing_bytes", 0)
-        starts = [_index(capture, "core:sample_start", self._origin) - self._origin for capture in self.captures]
-        captures = sorted(zip(starts, self.captures, strict=True), key=lambda pair: pair[0])
-        if not captures or captures[0][0] > 0:
-            captures.insert(0, (0, {}))
-        segments: list[Segment] = []
-        step, headers, skipped = self.step_bytes, 0, None
-        for (start, capture), stop in zip(captures, [*(start for start, _ in captures[1:]), math.inf], strict=True):
-            headers += _index(capture, "core:header_bytes", 0)
-            byte = headers + start * step
-            count = int(min(stop - start, (end - byte) // step))
-            if count > 0:
-                drift = _index(capture, "core:global_index", start + (skipped or self._origin)) - start
-                lost = 0 if skipped is None else max(drift - skipped, 0)
-                segments.append(Segment(start, count, byte, lost, _number(capture, "core:frequency") or None))
-                skipped = drift
-        return segments
+            if self.fields.get("core:metadata_only"):
+                raise InputError(f"{self.name} is metadata only, and has no samples")
+            raise InputError(self._missing)
+        if not all(same_rate(rate, self._rates[0]) for rate in self._rates):
+            raise InputError(
+                f"{self.name} changes its sample rate, between {min(self._rates):.9g} and {max(self._rates):.9g}"
+            )
+        is_skipped = any(index(capture, "core:header_bytes", 0) for capture in self.captures[:1])
+        if not self.container and not is_skipped and (header := self.data.header()):
+            raise InputError(f"{self.data.name} is a {header} file, but its metadata takes that header for samples")
+
+    def segments(self, sample_rate: float | None) -> list[Segment]:
+        """The captures that hold samples, in order. With no `sample_rate`, times cannot show a gap."""
+        segments = list(self._counted_segments())
+        texts = list(self._stamps([segment.capture for segment in segments]))
+        if not sample_rate or not any(texts):
+            return [replace(s, time_ns=read_stamp(text)) for s, text in zip(segments, texts, strict=True)]
+        doubt = abs(sample_rate / (self.sample_rate or sample_rate) - 1)
+        clock = Clock(texts, [segment.index for segment in segments], sample_rate, doubt if doubt > 1e-7 else 0)
+        timed: list[Segment] = []
+        added, end = 0, None
+        for segment, stamp in zip(segments, clock.stamps, strict=True):
+            lost, time_ns = clock.take(stamp, segment.index + added, is_counted=segment.index != end)
+            added, end = added + lost, segment.index + segment.count
+            timed.append(replace(segment, index=segment.index + added, time_ns=time_ns))
+        return timed
 
     def is_cut(self, segments: list[Segment]) -> bool:
         """Whether the data ends inside a time step."""
-        if self.data is None or not segments:
-            return False
-        used = segments[-1].byte + segments[-1].count * self.step_bytes
-        return used != self.data.size - _index(self.fields, "core:trailing_bytes", 0)
+        return (
+            bool(segments)
+            and 0 < self.size - segments[-1].byte - segments[-1].count * self.step_bytes < self.step_bytes
+        )
 
-    def read(self, byte: int, count: int) -> np.ndarray:
-        """`count` time steps from this byte: complex64 [time, channel], with an integer's full scale as 1."""
-        component = self.component
-        raw = empty((count, 2 * self.channels), component)
-        if raw.size and (self.data is None or self.data.read_into(raw.view(np.uint8), byte) < raw.nbytes):
-            raise InputError(f"{self.name}: the data file shrank while it was being read")
-        with np.errstate(over="ignore", invalid="ignore"):  # a frame that does not fit is reported further on
-            if component.kind != "f":
-                half = 2.0 ** (8 * component.itemsize - 1)
-                exact = np.float32 if component.itemsize < 4 else np.float64
-                raw = np.multiply(raw, 1 / half, dtype=exact) - exact(component.kind == "u")
-            return raw.astype(np.float32, copy=False).view(np.complex64)
+    @contextmanager
+    def reader(self) -> Iterator[Reader]:
+        """Opens the samples."""
+        assert self.data
+
+        def read(byte: int, count: int) -> np.ndarray:
+            raw = empty((count * self.step_bytes,), np.uint8)
+            if raw.size and data.read_into(raw, byte) < raw.size:
+                raise InputError(f"{self.name}: the data file shrank while it was being read")
+            return self.sample_type.decode(raw, self.channels)
+
+        # Ours may be overwritten meanwhile. A collection may have more files than can be open at once.
+        with self.data.held() if "otfs:domain" in self.fields else nullcontext(self.data) as data:
+            yield read
 
     def annotations(self) -> Iterator[Any]:
         """The annotations, read one at a time."""
-        return (value for key, value in (self.meta.entries() if self.meta else ()) if key == "annotations")
+        return (
+            value for key, value in (self.meta.entries(self.meta.size) if self.meta else ()) if key == "annotations"
+        )
 
     def hash_matches(self) -> bool | None:
         """Whether the data has the SHA-512 that the metadata gives; None if either is missing."""
         if self.data is None or not self.fields.get("core:sha512"):
             return None
-        with self.data.open() as file:
-            return hashlib.file_digest(file, "sha512").hexdigest() == str(self.fields["core:sha512"]).lower()
+        return self.data.sha512() == str(self.fields["core:sha512"]).lower()
+
+    def _find_data(self, store: Folder | Archive) -> None:
+        name = self.name + DATA
+        if isinstance(named := self.fields.get("core:dataset"), str) and named:
+            folder, path = PurePosixPath(self.name).parent, PurePosixPath(named.replace("\\", "/"))
+            beside = store.find(str(folder / path.name))
+            if len(path.parts) != 1 and not (beside and beside.is_same(store.find(str(folder / path)))):
+                self.data = None
+                self._missing = (
+                    f"{self.name}: core:dataset is a path, {named!r:.80}, and must be the bare name of a file "
+                    "beside the metadata"
+                )
+                return
+            if self.data and not beside:
+                self.cautions.append(f"{self.name}: core:dataset names {named!r:.80}, which is missing; reading {name}")
+            self.data, name = beside or self.data, str(folder / path.name)
+        if self.data is None and (other := store.instead(name)):
+            self._missing = f"the data file {name} is {other}"
+
+    def _stamps(self, captures: list[Json]) -> Iterator[Any]:
+        """Each capture's `core:datetime`. Some tools put the first among the global fields."""
+        for place, capture in enumerate(captures):
+            yield capture.get("core:datetime", None if place else self.fields.get("core:datetime"))
+
+    def _starts(self) -> tuple[int, list[int]]:
+        """The number of the data's first step, and the step at which each capture starts."""
+        # Indices should include the offset. Some tools count from the start of the file, and some give only lengths.
+        ends = accumulate((index(capture, "core:length", 0) for capture in self.captures), initial=self.first_index)
+        starts = [index(c, "core:sample_start", end) for c, end in zip(self.captures, ends, strict=False)]
+        origin = self.first_index if min(starts, default=self.first_index) >= self.first_index else 0
+        if starts and (min(starts) - origin) * self.step_bytes >= self.size:  # a later file of a series
+            origin = min(starts)
+        return origin, [start - origin for start in starts]
+
+    def _counted_segments(self) -> Iterator[Segment]:
+        """The segments, by `core:global_index` alone. Samples before the first capture make one of their own."""
+        origin, starts = self._starts()
+        captures = sorted(zip(starts, self.captures, strict=True), key=lambda pair: pair[0])
+        if not captures or captures[0][0] > 0:
+            captures.insert(0, (0, {}))
+        step, size, headers = self.step_bytes, self.size, 0
+        given = index(captures[0][1], "core:global_index", origin)  # the lead of the stream's count, by the metadata
+        lead, last_count = given, 0  # the same, less any jump back to a count that starts afresh
+        for (start, capture), stop in zip(captures, [*(start for start, _ in captures[1:]), math.inf], strict=True):
+            headers += index(capture, "core:header_bytes", 0)
+            byte = headers + start * step
+            if (count := int(min(stop - start, (size - byte) // step))) > 0:
+                jump = index(capture, "core:global_index", start + given) - start - given
+                given += jump
+                if jump > -last_count:
+                    lead += jump
+                yield Segment(start, count, byte, start + lead, None, capture)
+                last_count = count
 
 
-def _number(fields: dict[str, Any], key: str) -> Any:
-    """A numeric field, which some tools quote, or leave as null or NaN; None if it is absent."""
-    value = fields.get(key)
-    if isinstance(value, str):
-        try:
-            value = float(value)
-        except ValueError:
-            raise InputError(f"{key} must be a number, not {value!r:.40}") from None
-    if value is None or value != value:
-        return None
-    check_number(key, value)
-    return value
+class DecodedDataset(Dataset):
+    """A file whose samples are not plain bytes in SigMF's order. `opener` gives a reader that counts in time steps."""
 
+    def __init__(
+        self,
+        data: Blob,
+        container: str,
+        fields: Json,
+        capture: Json,
+        length: int,
+        opener: Callable[[], AbstractContextManager[Reader]],
+    ) -> None:
+        super().__init__(data.name, fields, [capture], data, container)
+        self._length, self._opener = length, opener
 
-def _index(fields: dict[str, Any], key: str, default: int, minimum: int = 0, maximum: int = _LARGEST_INDEX) -> int:
-    value = _number(fields, key)
-    value = int(value) if isinstance(value, float) and value.is_integer() else value
-    return default if value is None else check_integer(key, value, minimum, maximum)
+    @property
+    def step_bytes(self) -> int:
+        return 1
+
+    @property
+    def size(self) -> int:
+        return self._length
+
+    @contextmanager
+    def reader(self) -> Iterator[Reader]:
+        with self._opener() as read:
+            yield read

@@ -38,7 +38,7 @@ _SIGNATURES = {
     Header.ZIP: rb"PK\x03\x04.\0",
     Header.COMPRESSED: rb"\x1f\x8b\x08[\0-\x1f]....[\0\2\4][\0-\x13\xff]|\xfd7zXZ\0|BZh[1-9]1AY&SY",
     Header.OTHER_ARCHIVE: rb"7z\xbc\xaf\x27\x1c|Rar!\x1a\x07|\x28\xb5\x2f\xfd",
-    Header.OTHER_SOUND: rb"fLaC[\0\x80]|OggS\0|FORM....AIF[FC]|caff\0\1",
+    Header.OTHER_SOUND: rb"fLaC[\0\x80]|OggS\0|FORM....AIF[FC]|caff\0\x01",
     Header.OCTAVE: rb"# Created by Octave|Octave-1-[LB]",
     Header.BLUE: rb"BLUE(IEEE|EEEI)",
     Header.PCAP: rb"(\xd4\xc3|\x4d\x3c)\xb2\xa1\x02\0|\n\r\r\n....\x4d\x3c\x2b\x1a",

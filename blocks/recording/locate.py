@@ -1,50 +1,166 @@
-"""From whichever of its file names the user gave to the recordings meant."""
+"""From the file names that the user gave to the recordings meant. A file is known by its content, not by its name."""
 
 import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from blocks.recording.dataset import META, Dataset, base_name
-from blocks.recording.reader import Recording
-from blocks.recording.store import Archive, Folder
+from blocks.recording import arrays
+from blocks.recording.collection import COLLECTION, load_collection
+from blocks.recording.dataset import DATA, META, Dataset, base_name
+from blocks.recording.datatypes import SampleType
+from blocks.recording.gnuradio_file import DETACHED, load_gnuradio
+from blocks.recording.headers import Header
+from blocks.recording.matlab import matlab_variables
+from blocks.recording.store import Archive, Blob, Folder
+from blocks.recording.streams import Recording
+from blocks.recording.wav import load_wav
 from otfs_dsp import InputError, Link
 
-COLLECTION = ".sigmf-collection"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+_PACKED = (Header.TAR, Header.ZIP, Header.COMPRESSED)
+
+Name = str | os.PathLike[str]
 
 
 def open_recordings(
-    path: str | os.PathLike[str], *, member: str | None = None, datatype: str | None = None, link: Link | None = None
+    paths: Name | Sequence[Name], *, member: str | None = None, datatype: str | None = None, link: Link | None = None
 ) -> list[Recording]:
-    """The recordings at `path`: one, unless it is an archive of several and `member` does not pick one.
+    """The recordings at `paths`: one, unless it is an archive of several and `member` does not pick one.
 
-    With a `datatype`, the file is raw IQ with no metadata, the antennas of `link` interleaved.
+    Several files are the channels of one recording. With a `datatype`, a file that has no known header is raw IQ: one
+    antenna if it is one of several, and otherwise those of `link` interleaved.
     """
-    path = Path(path)
+    files = [Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    if not files:
+        raise InputError("no recording was named")
+    if len(files) == 1:
+        return _open(files[0], member, datatype, link.antennas if link else 1, alone=True)
+    datasets: list[Dataset] = []
+    for path in files:
+        recording, *others = _open(path, member, datatype, 1, alone=False)
+        if others:
+            raise InputError(f"{path} holds several recordings; pick one as the member")
+        for dataset in recording.datasets:
+            if dataset.data and any(dataset.data.is_same(earlier.data) for earlier in datasets):
+                raise InputError(f"{path} is named twice; name each antenna's recording once")
+            datasets.append(dataset)
+    names = [str(path) for path in files]
+    if names == sorted(names) != sorted(names, key=_as_people_count):
+        datasets[0].cautions.append("the files are taken in the order given, in which 10 comes before 2")
+    return [Recording(datasets, f"{files[0].name} to {files[-1].name}")]
+
+
+def _open(path: Path, member: str | None, datatype: str | None, channels: int, alone: bool) -> list[Recording]:
     folder, name = Folder(path.parent), path.name
-    if datatype:
-        if name.endswith((META, COLLECTION, *_ARCHIVES)):
-            raise InputError(f"{path} is SigMF and names its own datatype; only a raw file needs one")
-        if (data := folder.find(name)) is None:
-            raise InputError(f"{path}: no such file")
-        channels = link.antennas if link else 1
-        return [Recording([Dataset(name, {"core:datatype": datatype, "core:num_channels": channels}, [], data)])]
-    base = base_name(name)
-    named = [name] if name.endswith((COLLECTION, *_ARCHIVES)) else []
-    others = [base + suffix for suffix in (META, COLLECTION, *_ARCHIVES)] + [path.stem + META] * bool(folder.find(name))
-    blob = next(filter(None, map(folder.find, named + others)), None)
+    is_sigmf = name.endswith((META, COLLECTION, *_ARCHIVES))
+    blob = folder.find(name)
+    header = blob.header() if blob else None
+    if datatype and (header is Header.SIGMF or (is_sigmf and header in (None, *_PACKED))):
+        raise InputError(f"{path} is SigMF and names its own datatype; only a raw file needs one")
+    if blob and header in _PACKED:
+        return _packed(blob, header, member, datatype)
+    described = None if datatype else _described(folder, path, blob, header, member, alone)
+    if described:
+        return described
     if blob is None:
-        if folder.find(name):
-            raise InputError(f"{path} has no {base}{META} beside it; if it is raw IQ, give its datatype")
-        raise InputError(f"{path}: no such recording")
-    if blob.name.endswith(_ARCHIVES):
-        return _archived(Archive(blob.path), blob.name, member)
-    if member:
-        raise InputError(f"{path} is not an archive, so it has no member {member!r}")
-    if blob.name.endswith(COLLECTION):
-        return [_collection(folder, blob.name)]
-    dataset = Dataset.load(folder, blob.name.removesuffix(META))
-    owner = PurePosixPath(str(dataset.fields.get("core:collection", ""))).name.removesuffix(COLLECTION) + COLLECTION
-    return [_collection(folder, owner) if dataset.channels == 1 and folder.find(owner) else Recording([dataset])]
+        raise InputError(_absent(path, folder.instead(name), datatype))
+    if dataset := _self_described(folder, blob, header, member):
+        return [_despite(datatype, dataset)]
+    if not datatype:
+        raise InputError(f"{path} has no {base_name(name)}{META} beside it; if it is raw IQ, give its datatype")
+    _refuse_member(path, member)
+    return [Recording([Dataset(name, {"core:datatype": datatype, "core:num_channels": channels}, [], blob)])]
+
+
+def _absent(path: Path, instead: str | None, datatype: str | None) -> str:
+    if instead == "a folder":
+        return f"{path} is a folder; name a recording in it, or a file for each antenna"
+    if instead == "a pipe" or str(path) == "-":
+        return f"{path} is a pipe, and a replay needs a file; `otfs receive` reads pipes"
+    if instead:
+        return f"{path} is {instead}, not a file"
+    return f"{path}: no such {'file' if datatype else 'recording'}"
+
+
+def _described(
+    folder: Folder, path: Path, blob: Blob | None, header: Header | None, member: str | None, alone: bool
+) -> list[Recording] | None:
+    """The SigMF recording, collection or archive that has this file or this base name, if there is one."""
+    name, base = path.name, base_name(path.name)
+    names = [base + suffix for suffix in (META, COLLECTION, *_ARCHIVES)]
+    if blob:
+        names = [name, *names] if name.endswith((COLLECTION, *_ARCHIVES)) else [*names, path.stem + META]
+    found = next(filter(None, map(folder.find, names)), None)
+    if found is None:
+        return None
+    if found.name.endswith(META):
+        dataset = Dataset.load(folder, found.name.removesuffix(META))
+        if blob and name == base and not blob.is_same(dataset.data):  # another file that only shares its name
+            if header or dataset.data or dataset.fields.get("core:dataset"):
+                return None if header or found.name != name + META else [Recording([dataset])]
+            dataset.data = blob
+        _refuse_member(path, member)
+        owner = PurePosixPath(str(dataset.fields.get("core:collection", ""))).name.removesuffix(COLLECTION) + COLLECTION
+        is_part = alone and dataset.channels == 1 and folder.find(owner)
+        return [load_collection(folder, owner) if is_part else Recording([dataset])]
+    if header and found.name != name:
+        return None
+    if not found.name.endswith(COLLECTION):
+        return None if header else _archived(Archive(found.path), found.name, member)
+    _refuse_member(path, member)
+    return [load_collection(folder, found.name)]
+
+
+def _self_described(folder: Folder, blob: Blob, header: Header | None, member: str | None) -> Dataset | None:
+    """The dataset in a file that has a header, at its start or in a file beside it."""
+    if header is Header.NUMPY:
+        return arrays.load_array(blob, header, [arrays.numpy_variable(blob)], member)
+    if header is Header.MATLAB:
+        return arrays.load_array(blob, header, matlab_variables(blob), member)
+    if header is Header.HDF5:
+        is_matlab = blob.read(0, 6) == b"MATLAB"
+        return arrays.load_array(
+            blob, Header.MATLAB if is_matlab else header, arrays.hdf5_variables(blob, is_matlab), member
+        )
+    _refuse_member(blob.path, member)
+    if header is Header.WAV:
+        return load_wav(blob)
+    if header is Header.GNU_RADIO:
+        data = folder.find(blob.name.removesuffix(DETACHED)) if blob.name.endswith(DETACHED) else blob
+        if data is None:
+            raise InputError(f"{blob.name} is a detached {header} header, and the data file beside it is missing")
+        return load_gnuradio(data, None if data is blob else blob)
+    if header is Header.SIGMF:
+        raise InputError(f"{blob.name} is {header}; name it BASE{META}, with its samples in BASE{DATA}")
+    if header:
+        raise InputError(f"{blob.name} is a {header} file, which cannot be replayed; convert it to SigMF or raw IQ")
+    detached = folder.find(blob.name + DETACHED)
+    return load_gnuradio(blob, detached) if detached and detached.header() is Header.GNU_RADIO else None
+
+
+def _despite(datatype: str | None, dataset: Dataset) -> Recording:
+    with suppress(InputError):
+        if not datatype or SampleType.named(datatype) == dataset.sample_type:
+            return Recording([dataset])
+    dataset.cautions.append(f"{dataset.name} has a header ({dataset.container}), so the datatype {datatype} is ignored")
+    return Recording([dataset])
+
+
+def _packed(blob: Blob, header: Header | None, member: str | None, datatype: str | None) -> list[Recording]:
+    try:
+        archive = Archive(blob.path)
+    except InputError as error:
+        if blob.name.endswith(_ARCHIVES):
+            raise
+        raise InputError(f"{error}; if it is a {header} file of samples, unpack it first") from None
+    if not any(name.endswith(META) for name in archive.names) and (variables := arrays.zipped_variables(archive)):
+        return [_despite(datatype, arrays.load_array(blob, Header.NUMPY, variables, member))]
+    recordings = _archived(archive, blob.name, member)
+    if datatype:
+        raise InputError(f"{blob.name} is SigMF and names its own datatype; only a raw file needs one")
+    return recordings
 
 
 def _archived(archive: Archive, name: str, member: str | None) -> list[Recording]:
@@ -52,7 +168,7 @@ def _archived(archive: Archive, name: str, member: str | None) -> list[Recording
     bases = [entry.removesuffix(META) for entry in visible if entry.endswith(META)]
     collections = [entry for entry in visible if entry.endswith(COLLECTION)]
     if collections and not member:
-        return [_collection(archive, collections[0])]
+        return [load_collection(archive, collection) for collection in collections]
     chosen = [base for base in bases if not member or member.removesuffix(META) in (base, PurePosixPath(base).name)]
     if not chosen:
         held = f"no recording {member!r}, only {', '.join(bases):.300}" if bases else "no SigMF recording"
@@ -60,27 +176,10 @@ def _archived(archive: Archive, name: str, member: str | None) -> list[Recording
     return [Recording([Dataset.load(archive, base)]) for base in chosen]
 
 
-def _collection(store: Folder | Archive, name: str) -> Recording:
-    """The streams that a collection lists, as the channels of one recording."""
-    blob = store.find(name)
-    collection = dict(blob.entries()).get("collection") if blob else None
-    streams = collection.get("core:streams") if isinstance(collection, dict) else None
-    if not isinstance(streams, list) or not streams:
-        raise InputError(f"{name} lists no recordings in core:streams")
-    datasets = []
-    for stream in streams:
-        match stream:
-            case {"name": str(listed)} | [str(listed), *_] | str(listed):
-                base = PurePosixPath(listed).name.removesuffix(META)
-            case _:
-                raise InputError(f"{name} has an entry without a name in core:streams")
-        datasets.append(Dataset.load(store, _beside(store, name, base)))
-    return Recording(datasets, name.removesuffix(COLLECTION))
+def _refuse_member(path: Path, member: str | None) -> None:
+    if member:
+        raise InputError(f"{path} is not an archive, so it has no member {member!r}")
 
 
-def _beside(store: Folder | Archive, collection: str, base: str) -> str:
-    """Where a listed recording is: next to the collection or, in an archive, in any folder."""
-    nearest = str(PurePosixPath(collection).parent / base)
-    if isinstance(store, Folder) or store.find(nearest + META):
-        return nearest
-    return next((entry.removesuffix(META) for entry in store.names if entry.endswith(f"/{base}{META}")), nearest)
+def _as_people_count(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)

@@ -1,19 +1,23 @@
 """Where the files of a recording are: in a folder, or in an archive."""
 
+import hashlib
 import io
 import lzma
 import os
-import shutil
+import stat
 import tarfile
 import tempfile
 import unicodedata
 import zipfile
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+from blocks.recording.headers import HEAD_BYTES, Header, known_header
 from blocks.recording.text import as_text, read_entries
 from otfs_dsp import InputError
 
@@ -21,6 +25,13 @@ MOST_METADATA_BYTES = 1 << 30
 MOST_UNPACKED_BYTES = 16 << 30
 MOST_MEMBERS = 10_000
 _ARCHIVE_ERRORS = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
+_NOT_FILES = {
+    stat.S_IFDIR: "a folder",
+    stat.S_IFIFO: "a pipe",
+    stat.S_IFSOCK: "a socket",
+    stat.S_IFCHR: "a device",
+    stat.S_IFBLK: "a device",
+}
 
 
 @dataclass(frozen=True)
@@ -32,28 +43,62 @@ class Blob:
     offset: int
     size: int
     keeper: object = field(default=None, repr=False)
+    descriptor: int | None = None
 
     def open(self) -> io.BufferedReader:
         """The bytes, as a file of their own."""
         return io.BufferedReader(_Window(self))
 
+    @contextmanager
+    def held(self) -> Iterator["Blob"]:
+        """The same bytes with the file kept open, so that they stay the same if another file takes its name."""
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            yield replace(self, descriptor=descriptor)
+        finally:
+            os.close(descriptor)
+
+    def part(self, start: int, size: int | None = None) -> "Blob":
+        """The bytes from `start` on, or at most `size` of them."""
+        left = max(self.size - start, 0)
+        return replace(self, offset=self.offset + start, size=left if size is None else min(size, left))
+
+    def read(self, start: int, count: int) -> bytes:
+        """At most `count` bytes from byte `start`."""
+        buffer = bytearray(self.part(start, count).size)
+        return bytes(buffer[: self.read_into(buffer, start)])
+
     def read_into(self, buffer: Any, start: int) -> int:
         """Fill a writable buffer from byte `start`, as far as the blob goes; return how far that was."""
         view = memoryview(buffer).cast("B")[: max(self.size - start, 0)]
         # Not a file object: each of its extra system calls hands Python's lock to another block.
-        done, descriptor = 0, os.open(self.path, os.O_RDONLY)
+        done, descriptor = 0, os.open(self.path, os.O_RDONLY) if self.descriptor is None else self.descriptor
         try:
             while done < len(view) and (count := os.preadv(descriptor, [view[done:]], self.offset + start + done)):
                 done += count
         finally:
-            os.close(descriptor)
+            if self.descriptor is None:
+                os.close(descriptor)
         return done
 
-    def entries(self) -> Iterator[tuple[str, Any]]:
-        """The members of the JSON object that this blob holds, with lists item by item."""
-        if self.size > MOST_METADATA_BYTES:
+    def header(self) -> Header | None:
+        """What kind of file it is, if its first bytes say."""
+        return known_header(self.read(0, HEAD_BYTES))
+
+    def is_same(self, other: "Blob | None") -> bool:
+        """Whether both are the same bytes of one file, under whatever names."""
+        return other is not None and self.offset == other.offset and self.path.samefile(other.path)
+
+    def sha512(self) -> str:
+        """The hash, in hex."""
+        with self.open() as file:
+            return hashlib.file_digest(file, "sha512").hexdigest()
+
+    def entries(self, allowance: int = 0) -> Iterator[tuple[str, Any]]:
+        """The members of the JSON object that it holds, with lists item by item. `allowance` adds to the size limit."""
+        if self.size > MOST_METADATA_BYTES + allowance:
             raise InputError(f"{self.name} is over the limit of {MOST_METADATA_BYTES >> 30} GiB for metadata")
-        with as_text(self.open()) as text:
+        with self.held() as blob, as_text(blob.open()) as text:
             yield from read_entries(text, self.name)
 
 
@@ -65,10 +110,32 @@ class _Window(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = max(offset + (0, self._position, self._blob.size)[whence], 0)
+        return self._position
+
     def readinto(self, buffer: Any) -> int:
         count = self._blob.read_into(buffer, self._position)
         self._position += count
         return count
+
+
+class Scratch:
+    """A temporary folder that lasts as long as any blob in it. Files go by numbers, never by names from outside."""
+
+    def __init__(self) -> None:
+        self._folder: tempfile.TemporaryDirectory[str] | None = None
+
+    def keep(self, name: str, pieces: Iterable[bytes]) -> Blob:
+        """A new file of these bytes."""
+        self._folder = self._folder or tempfile.TemporaryDirectory(prefix="otfs-")
+        descriptor, path = tempfile.mkstemp(dir=self._folder.name)
+        with os.fdopen(descriptor, "wb") as file:
+            file.writelines(pieces)
+            return Blob(name, Path(path), 0, file.tell(), self._folder)
 
 
 class Folder:
@@ -84,18 +151,24 @@ class Folder:
                 return Blob(name, path, 0, path.stat().st_size)
         return None
 
+    def instead(self, name: str) -> str | None:
+        """What has this name, if it is something other than a file."""
+        try:
+            return _NOT_FILES.get(stat.S_IFMT((self._path / name).stat().st_mode))
+        except (OSError, ValueError):
+            return "a link that leads nowhere" if os.path.islink(self._path / name) else None  # noqa: PTH114
+
 
 class Archive:
     """The regular files in a tar or zip archive. Links are ignored.
 
-    A plain tar is read in place. Anything else is unpacked to a scratch folder under numbers, never under the names
-    that the archive gives.
+    A plain tar is read in place. Anything else is unpacked to a scratch folder.
     """
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._blobs: dict[str, Blob] = {}
-        self._scratch: tempfile.TemporaryDirectory[str] | None = None
+        self._scratch = Scratch()
         self._unpacked = self._seen = 0
         with path.open("rb") as file:
             magic = file.read(6)
@@ -103,7 +176,7 @@ class Archive:
             if magic.startswith(b"PK\x03\x04"):
                 self._index_zip()
             else:
-                self._index_tar(compressed=magic.startswith((b"\x1f\x8b", b"\xfd7zXZ", b"BZh9")))
+                self._index_tar(compressed=magic.startswith((b"\x1f\x8b", b"\xfd7zXZ", b"BZh")))
         except InputError:
             raise
         except (*_ARCHIVE_ERRORS, OSError) as error:
@@ -117,6 +190,10 @@ class Archive:
     def find(self, name: str) -> Blob | None:
         """The file of this name."""
         return self._blobs.get(_canonical(name))
+
+    def instead(self, name: str) -> str | None:
+        """As for a folder; but an archive holds nothing but files."""
+        return None
 
     def _index_tar(self, compressed: bool) -> None:
         with tarfile.open(self._path, "r:*" if compressed else "r:") as archive:
@@ -154,11 +231,8 @@ class Archive:
             raise InputError(f"{self._path.name} unpacks to more than the limit of {MOST_UNPACKED_BYTES >> 30} GiB")
 
     def _unpack(self, name: str, content: IO[bytes]) -> None:
-        self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="otfs-")
-        descriptor, path = tempfile.mkstemp(dir=self._scratch.name)
-        with content, os.fdopen(descriptor, "wb") as file:
-            shutil.copyfileobj(content, file)
-            self._blobs[name] = Blob(name, Path(path), 0, file.tell(), self._scratch)
+        with content:
+            self._blobs[name] = self._scratch.keep(name, iter(partial(content.read, 1 << 20), b""))
 
 
 def _canonical(name: str) -> str:

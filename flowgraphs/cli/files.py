@@ -1,6 +1,7 @@
 """`otfs info` and `otfs keygen`."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -9,38 +10,55 @@ from typer import Argument, Option
 from blocks import Domain
 from blocks.network.endpoint import create_key
 from blocks.recording.locate import open_recordings
-from blocks.recording.reader import Recording
+from blocks.recording.reader import Given, Playback
+from blocks.recording.streams import Alignment, Recording
+from blocks.recording.utc import format_utc, time_after
+from flowgraphs.cli import replay
 from flowgraphs.cli.receiver import ConfigOption
-from flowgraphs.cli.replay import DatatypeOption, MemberOption, RecordingArgument
 from flowgraphs.cli.terminal import printable, say
 from flowgraphs.scenario import load_scenario
-from otfs_dsp import InputError, Link
+from otfs_dsp import InputError
 
-_TEXT_FIELDS = ("description", "recorder", "hw", "author")
+_TEXT_FIELDS = ("description", "recorder", "hw", "author", "license")
+
+Fact = tuple[str, str]
 
 
 def info(
-    recording: RecordingArgument,
+    recording: replay.RecordingArgument,
     config: ConfigOption = None,
-    member: MemberOption = None,
-    datatype: DatatypeOption = None,
+    member: replay.MemberOption = None,
+    datatype: replay.DatatypeOption = None,
+    sample_rate: replay.SampleRateOption = None,
+    frequency: replay.FrequencyOption = None,
+    start: replay.StartOption = None,
     check_hash: Annotated[bool, Option("--check-hash", help="Read all the data, and compare its SHA-512.")] = False,
 ) -> None:
     """Say what a recording holds, and whether it can be replayed."""
     link = load_scenario(config).link if config else None
+    given = Given.checked(sample_rate, frequency, start)
     damaged = []
     for index, held in enumerate(open_recordings(recording, member=member, datatype=datatype, link=link)):
-        facts = [*_contents(held), ("replay", _verdict(held, link))]
+        try:
+            playback = Playback(held, link, given)
+        except InputError as error:
+            alignment, cautions, verdict = None, list(held.cautions()), f"no: {error}"
+            with suppress(InputError):  # the verdict gives the cause
+                alignment = Alignment(held, given.sample_rate or held.sample_rate)
+        else:
+            alignment, cautions, verdict = playback.alignment, playback.cautions, _verdict(playback)
+        facts = [*_contents(held, alignment, given), *_origin(held), *(("warning", text) for text in cautions)]
+        facts.append(("replay", verdict))
         if check_hash:
-            matches = {dataset.name: dataset.hash_matches() for dataset in held.datasets}
-            damaged += [name for name, match in matches.items() if match is False]
+            matches = held.hashes_match()
+            damaged += [what for what, match in matches.items() if match is False]
             unchecked = "cannot be checked: the hash or the data is missing" if None in matches.values() else "matches"
             facts.append(("hash", "DOES NOT MATCH" if False in matches.values() else unchecked))
-        print("\n" * bool(index) + printable(held.name))
+        print(("\n" if index else "") + printable(held.name))
         for name, fact in facts:
             print(f"  {name:<12} {printable(fact)}")
     if damaged:
-        raise InputError(f"the data of {damaged[0]} does not match its SHA-512")
+        raise InputError(f"{damaged[0]} does not match its SHA-512")
 
 
 def keygen(path: Annotated[Path, Argument(metavar="FILE", help="Where to write the key.")]) -> None:
@@ -49,39 +67,56 @@ def keygen(path: Annotated[Path, Argument(metavar="FILE", help="Where to write t
     say(f"Wrote {path}. Give the same file to both ends, and to nobody else.")
 
 
-def _contents(recording: Recording) -> Iterator[tuple[str, str]]:
-    first, rate = recording.datasets[0], recording.sample_rate
-    spread = f", in {len(recording.datasets)} recordings" * (len(recording.datasets) > 1)
-    yield "format", f"{first.datatype}, {recording.channels} channel{'s' * (recording.channels != 1)}{spread}"
+def _contents(recording: Recording, alignment: Alignment | None, given: Given) -> Iterator[Fact]:
+    first, rate = recording.datasets[0], given.sample_rate or recording.sample_rate
+    if first.container:
+        yield "file", first.container
+    spread = f", in {len(recording.datasets)} recordings" if len(recording.datasets) > 1 else ""
+    yield "format", f"{first.datatype}, {_counted(recording.channels, 'channel')}{spread}"
     yield "sample rate", f"{rate / 1e6:.9g} MS/s" if rate else "not given"
-    try:
-        length, lost = recording.length, sum(segment.lost for segment in recording.segments)
-    except InputError:  # the verdict gives the cause
-        length = lost = 0
-    duration = f" per channel ({length / rate:.6g} s)" if rate else " per channel"
-    yield "samples", f"{length}{duration}" + f", {lost} more lost in gaps" * bool(lost) if length else "none"
-    if first.frequency_hz:
-        yield "centre", f"{first.frequency_hz / 1e6:.9g} MHz"
-    yield "captures", str(len(first.captures))
+    spans = alignment.spans if alignment else []
+    length, lost = sum(span.count for span in spans), sum(span.lost for span in spans)
+    duration = f" ({length / rate:.6g} s)" if rate else ""
+    gaps = f", {lost} more lost in gaps" if lost else ""
+    yield "samples", f"{length} per channel{duration}{gaps}" if length else "none"
+    if centre := given.frequency_hz or recording.frequency_hz:
+        yield "centre", f"{centre / 1e6:.9g} MHz"
+    start_ns, end_ns = spans[0].time_ns if spans else first.time_ns, None
+    rate = alignment.sample_rate if alignment else None  # the link's, if the file has none
+    if given.start_ns is not None:
+        start_ns = given.start_ns
+        end_ns = time_after(start_ns, length + lost, rate) if rate else None
+    elif rate and spans:
+        end_ns = time_after(spans[-1].time_ns, spans[-1].count, rate)
+    if start_ns is not None:
+        yield "start", format_utc(start_ns)
+    if end_ns is not None and first.fields.get("otfs:domain") in (None, Domain.STREAM, Domain.ANTENNA_IQ):
+        yield "end", format_utc(end_ns)
+    yield "captures", str(first.capture_count)
     yield "annotations", str(first.annotation_count)
+
+
+def _origin(recording: Recording) -> Iterator[Fact]:
+    fields = recording.datasets[0].fields | recording.provenance
     for name in _TEXT_FIELDS:
-        if text := first.fields.get(f"core:{name}"):
+        if text := fields.get(f"core:{name}"):
             yield name, f"{text!s:.200}"
-    if first.fields.get("otfs:unfinished"):
+    if place := recording.provenance.get("core:geolocation"):
+        longitude, latitude, *height = place["coordinates"]
+        yield "place", f"latitude {latitude:.9g}, longitude {longitude:.9g}" + (f", {height[0]:g} m" if height else "")
+    if fields.get("otfs:unfinished"):
         yield "state", "never closed; the frames that were written are kept"
 
 
-def _verdict(recording: Recording, link: Link | None) -> str:
-    try:
-        port = recording.port(link)
-    except InputError as error:
-        return f"no: {error}"
-    assert port.link and port.domain
-    frames = recording.frame_count(port.link, port.domain)
-    if port.domain is Domain.STREAM:
-        return f"yes, as a stream as long as {frames} frames{', resampled' * bool(port.sample_rate)}"
-    if port.domain is Domain.WAVEFORMS:
-        return f"in a flowgraph, into LeoChannel: {frames} frames of {port.domain}"
-    what = "frames" if port.domain is Domain.DETECTIONS else f"{frames} frame{'s' * (frames != 1)}"
-    ny, nz = port.link.array
-    return f"yes: {what} of {port.domain}, for {port.link.devices} devices and {ny} x {nz} antennas"
+def _verdict(playback: Playback) -> str:
+    link, domain, frames = playback.link, playback.domain, playback.frame_count
+    if domain is Domain.STREAM:
+        return f"yes, as a stream as long as {frames} frames{', resampled' if playback.port.sample_rate else ''}"
+    if domain is Domain.WAVEFORMS:
+        return f"in a flowgraph, into LeoChannel: {frames} frames of {domain}"
+    what = "frames" if domain is Domain.DETECTIONS else _counted(frames, "frame")
+    return f"yes: {what} of {domain}, for {link.devices} devices and {link.array[0]} x {link.array[1]} antennas"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -12,10 +12,23 @@ from otfs_dsp import InputError, Link
 from otfs_dsp.detectors import DETECTORS
 
 RecordingArgument = Annotated[
-    Path, Argument(metavar="RECORDING", help="Any file of a SigMF recording, collection or archive; or raw IQ.")
+    list[Path],
+    Argument(
+        metavar="RECORDING...",
+        help="SigMF, WAV, NumPy, MATLAB, GNU Radio's File Meta Sink, or raw IQ. Several files are one antenna each.",
+    ),
 ]
-MemberOption = Annotated[str | None, Option(metavar="NAME", help="One recording of an archive.")]
-DatatypeOption = Annotated[str | None, Option(metavar="TYPE", help="The file is raw IQ of this type, such as cf32_le.")]
+MemberOption = Annotated[str | None, Option(metavar="NAME", help="One recording of an archive, or array of a file.")]
+DatatypeOption = Annotated[
+    str | None, Option(metavar="TYPE", help="The samples are raw IQ of this type, such as cf32_le, sc16 or cs8.")
+]
+SampleRateOption = Annotated[float | None, Option(metavar="HZ", help="If the source does not say, or is wrong.")]
+FrequencyOption = Annotated[
+    float | None, Option(metavar="HZ", help="The centre frequency, if the source does not say, or is wrong.")
+]
+StartOption = Annotated[
+    str | None, Option(metavar="UTC", help="The time of the first sample, such as 2025-03-01T12:00:00.25Z.")
+]
 
 
 def replay(
@@ -24,7 +37,9 @@ def replay(
     aligned: Annotated[bool, Option("--aligned", help="Frames start at sample 0 and follow back to back.")] = False,
     member: MemberOption = None,
     datatype: DatatypeOption = None,
-    sample_rate: Annotated[float | None, Option(metavar="HZ", help="If the file does not say, or is wrong.")] = None,
+    sample_rate: SampleRateOption = None,
+    frequency: FrequencyOption = None,
+    start: StartOption = None,
     detector: shared.DetectorOption = DETECTORS[0],
     settings: shared.SettingsOption = None,
     calibration: shared.CalibrationOption = None,
@@ -43,14 +58,16 @@ def replay(
     """Receive from a recording."""
     receiver = shared.Receiver.from_arguments(locals())
     link = load_scenario(config).link if config else None
-    source = SigmfSource(recording, link, member=member, datatype=datatype, sample_rate=sample_rate)
+    source = SigmfSource(
+        recording, link, member=member, datatype=datatype, sample_rate=sample_rate, frequency_hz=frequency, start=start
+    )
     if record and source.reads(record):
         raise InputError("--record must not name the recording that is being replayed")
     if source.domain is Domain.STREAM:
         head = [source, *_framing(source.link, source.output.sample_rate, source.frequency_hz, aligned)]
-        receiver.run(head, source.link, Domain.ANTENNA_IQ, source.length, recording.name)
+        receiver.run(head, source.link, Domain.ANTENNA_IQ, source.length, recording[0].name)
     else:
-        receiver.run([source], source.link, source.domain, source.length, recording.name)
+        receiver.run([source], source.link, source.domain, source.length, recording[0].name)
 
 
 def _framing(link: Link, sample_rate: float | None, frequency_hz: float | None, aligned: bool) -> list[Block]:
