@@ -1,0 +1,63 @@
+"""From an array to detections, in one call."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blocks.array_source import ArraySource
+from blocks.chain import receiver_stages
+from blocks.collecting_sink import CollectingSink
+from blocks.runtime.flowgraph import Flowgraph
+from blocks.runtime.frame import Frame
+from blocks.runtime.runner import BlockError
+from otfs_dsp import InputError, Link
+from otfs_dsp.detectors import Algorithm
+from otfs_dsp.errors import check_number
+
+
+def receive(
+    samples: ArrayLike,
+    link: Link,
+    detector: str | Algorithm = "pursuit",
+    aligned: bool = False,
+    sample_rate: float | None = None,
+    *,
+    frequency_hz: float | None = None,
+    calibration: np.ndarray | None = None,
+    options: Mapping[str, Any] | None = None,
+    decode: bool = True,
+) -> list[Frame]:
+    """The frames in some IQ, each with its `detection`, from the chain that `otfs replay` runs.
+
+    Args:
+        samples: complex [time, antenna], or another of the layouts that ArraySource takes.
+        link: what the devices and the receiver agree on.
+        detector: a name, or your own function.
+        aligned: frames start at the first sample and follow back to back, so they need not be searched for.
+        sample_rate: of the samples, if it is not the link's.
+        frequency_hz: their centre frequency, if it is not the link's carrier.
+        calibration: each antenna's complex gain [ny, nz], to undo.
+        options: the detector's.
+        decode: also decode the packets.
+
+    Raises InputError for bad input, whichever block finds it.
+    """
+    source, sink = ArraySource(samples, link, sample_rate=sample_rate), CollectingSink()
+    stages = receiver_stages(
+        source.output,
+        frequency_hz=None if frequency_hz is None else check_number("frequency_hz", frequency_hz, 0),
+        aligned=aligned,
+        detector=detector,
+        options=options,
+        calibration=calibration,
+        decode=decode,
+    )
+    try:
+        Flowgraph().connect(source, *stages.framing, *stages.front, *stages.back, sink).run()
+    except BlockError as error:
+        if error.bad_input:
+            raise InputError(error.reason) from None
+        raise
+    return sink.frames
