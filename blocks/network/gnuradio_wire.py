@@ -50,6 +50,12 @@ def unpack_header(message: bytes | memoryview) -> tuple[int, list[Tag], int]:
     return first_item, tags, reader.position
 
 
+def unpack_value(data: bytes | memoryview) -> tuple[Any, int]:
+    """The PMT that the data starts with, and the byte at which it ends."""
+    reader = _Reader(memoryview(data))
+    return reader.value(), reader.position
+
+
 def _pack(value: bool | int | float | str) -> bytes:
     if isinstance(value, bool):
         return bytes([_TRUE if value else _FALSE])

@@ -12,6 +12,7 @@ from numba.core import event
 
 from blocks import BlockError
 from blocks.runtime.runner import describe_failure
+from flowgraphs.cli.budget import budget
 from flowgraphs.cli.experiments import reproduce, sweep
 from flowgraphs.cli.files import info, keygen
 from flowgraphs.cli.replay import replay
@@ -28,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (simulate, replay, info, sweep, reproduce, keygen):
+for command in (simulate, replay, info, budget, sweep, reproduce, keygen):
     app.command()(command)
 
 

@@ -5,19 +5,20 @@ import time
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from typer import Option
 
 import blocks
-from blocks import Block, Domain, Flowgraph, Frame, Sink
+from blocks import Block, Domain, Flowgraph, Frame, Port, Sink, Source
+from blocks.chain import Stages, receiver_stages
 from blocks.runtime.flowgraph import BlockStats
 from flowgraphs.cli.terminal import progress, say
 from flowgraphs.cluster import ClusterReplicas
 from flowgraphs.scenario import load_array
-from otfs_dsp import InputError, Link, Score
+from otfs_dsp import InputError, Score
 from otfs_dsp.detectors import DETECTORS
 
 ConfigOption = Annotated[Path | None, Option(metavar="LINK.toml", help="The link file.")]
@@ -66,10 +67,15 @@ class Receiver:
         """Pick these options out of a command's arguments."""
         return cls(**{item.name: arguments[item.name] for item in fields(cls) if item.name in arguments})
 
-    def run(self, head: Sequence[Block], link: Link, domain: Domain, frames: int | None, title: str) -> None:
-        """Take frames of `domain` from the chain `head` all the way to the sinks, and sum up."""
+    def run(self, head: Sequence[Block], port: Port, title: str, *, aligned: bool = False) -> None:
+        """Take what `head`, a source and any blocks after it, gives at `port` all the way to the sinks, and sum up."""
+        source = head[0]
+        assert isinstance(source, Source)
+        frequency_hz = getattr(source, "frequency_hz", None)
+        stages = self._stages(port, frequency_hz, aligned)
+        framed = [*head, *stages.framing]
+        chain = [*framed, *stages.front, *stages.back]
         graph = Flowgraph()
-        chain = [*head, *self._stages(link, domain)]
         meter = _Meter()
         sinks: list[Sink] = [blocks.JsonSink() if self.json else blocks.ConsoleSink(), meter]
         if self.estimates:
@@ -78,12 +84,20 @@ class Receiver:
             sinks.append(blocks.ReportSink(self.report, title=f"{title}, {self.detector}"))
         graph.connect(*chain)
         if self.record:
-            recorder = blocks.SigmfSink(self.record, datatype=self.record_as, overwrite=self.overwrite)
-            graph.connect(head[-1], recorder)
-            sinks += [recorder.annotator] * (domain is not Domain.DETECTIONS)
+            recorder = blocks.SigmfSink(
+                self.record,
+                datatype=self.record_as,
+                overwrite=self.overwrite,
+                provenance=getattr(source, "provenance", None),
+                frequency_hz=frequency_hz,
+                source_rate=port.sample_rate,
+            )
+            graph.connect(framed[-1], recorder)
+            if port.domain is not Domain.DETECTIONS:
+                sinks.append(recorder.annotator)
         for sink in sinks:
             graph.connect(chain[-1], sink)
-        meter.total = frames
+        meter.total = source.length
         try:
             stats = graph.run(processes=self.processes)
         except KeyboardInterrupt:
@@ -94,24 +108,24 @@ class Receiver:
         if self.stats:
             _show_stats(stats, meter)
 
-    def _stages(self, link: Link, domain: Domain) -> list[Block]:
-        """The blocks from `domain` to packets. The costly ones are replicated if that was asked for."""
-        if domain is Domain.WAVEFORMS:
-            raise InputError("device waveforms have not been through a channel; feed them to LeoChannel in a flowgraph")
-        if self.calibration and domain is not Domain.ANTENNA_IQ:
-            raise InputError(f"a calibration applies to antenna IQ, and this is {domain}")
+    def _stages(self, port: Port, frequency_hz: float | None, aligned: bool) -> Stages:
+        """The blocks from `port` to packets. The costly ones are replicated if that was asked for."""
         if self.scheduler and self.workers > 1:
             raise InputError("give either --workers or --scheduler")
-        gains = load_array(self.calibration) if self.calibration else None
-        front = [blocks.FrontEnd(link, gains), blocks.SfftReceiver(link), blocks.AngleTransform(link)]
-        skipped = {Domain.ANTENNA_IQ: 0, Domain.DELAY_DOPPLER: 2}.get(domain, 3)
-        back: list[Block] = [blocks.Detector(link, self.detector, **_parse_settings(self.settings or []))]
-        back = back * (domain is not Domain.DETECTIONS) + [blocks.PacketDecoder(link)] * self.decode
-        if back and self.scheduler:
-            back = [ClusterReplicas(*back, address=self.scheduler)]
-        elif back and self.workers > 1:
-            back = [blocks.Replicas(*back, workers=self.workers)]
-        return [*front[skipped:], *back]
+        stages = receiver_stages(
+            port,
+            frequency_hz=frequency_hz,
+            aligned=aligned,
+            detector=self.detector,
+            options=_parse_settings(self.settings or []),
+            calibration=load_array(self.calibration) if self.calibration else None,
+            decode=self.decode,
+        )
+        if stages.back and self.scheduler:
+            return replace(stages, back=[ClusterReplicas(*stages.back, address=self.scheduler)])
+        if stages.back and self.workers > 1:
+            return replace(stages, back=[blocks.Replicas(*stages.back, workers=self.workers)])
+        return stages
 
 
 class _Meter(blocks.ScoringSink):

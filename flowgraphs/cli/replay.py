@@ -5,10 +5,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from blocks import Block, Domain, Framer, FrameSynchroniser, Resampler, SigmfSource
+from blocks import SigmfSource
 from flowgraphs.cli import receiver as shared
 from flowgraphs.scenario import load_scenario
-from otfs_dsp import InputError, Link
+from otfs_dsp import InputError
 from otfs_dsp.detectors import DETECTORS
 
 RecordingArgument = Annotated[
@@ -63,16 +63,4 @@ def replay(
     )
     if record and source.reads(record):
         raise InputError("--record must not name the recording that is being replayed")
-    if source.domain is Domain.STREAM:
-        head = [source, *_framing(source.link, source.output.sample_rate, source.frequency_hz, aligned)]
-        receiver.run(head, source.link, Domain.ANTENNA_IQ, source.length, recording[0].name)
-    else:
-        receiver.run([source], source.link, source.domain, source.length, recording[0].name)
-
-
-def _framing(link: Link, sample_rate: float | None, frequency_hz: float | None, aligned: bool) -> list[Block]:
-    """The blocks from a captured stream to frames."""
-    cutter = (Framer if aligned else FrameSynchroniser)(link, source_rate=sample_rate)
-    if sample_rate is None and frequency_hz in (None, link.carrier_hz):
-        return [cutter]
-    return [Resampler(link, sample_rate or link.sample_rate, frequency_hz), cutter]
+    receiver.run([source], source.output, recording[0].name, aligned=aligned)

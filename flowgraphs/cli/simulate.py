@@ -5,7 +5,6 @@ from typing import Annotated
 
 from typer import Option
 
-from blocks import Domain
 from flowgraphs.cli import receiver as shared
 from flowgraphs.cli.terminal import say
 from flowgraphs.scenario import Scenario, load_scenario
@@ -44,4 +43,4 @@ def simulate(
         for concern in scenario.propagation.concerns(scenario.link, frames):
             say(f"warning: {concern}")
     emulator = scenario.emulator(frames, seed=seed, message=message)
-    receiver.run(emulator, scenario.link, Domain.ANTENNA_IQ, frames, f"Synthetic IQ at {scenario.snr_db:g} dB")
+    receiver.run(emulator, emulator[-1].output, f"Synthetic IQ at {scenario.snr_db:.3g} dB")

@@ -31,9 +31,10 @@ def progress(unit: str, total: int | None) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with each amount done. Shows a bar on a terminal, and elsewhere a line now and then."""
     if sys.stderr.isatty():
         from rich.console import Console
-        from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+        from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-        columns = BarColumn(), MofNCompleteColumn(), unit, TimeRemainingColumn()
+        label = TextColumn("{task.description}", markup=False)
+        columns = BarColumn(), MofNCompleteColumn(), label, TimeRemainingColumn()
         console = Console(stderr=True, soft_wrap=True)
         with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
             task = bar.add_task(unit, total=total)
