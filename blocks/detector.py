@@ -11,6 +11,7 @@ from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Detection, InputError, Link
 from otfs_dsp.channel import delay_taps
 from otfs_dsp.detectors import DETECTORS, Algorithm, make_detector
+from otfs_dsp.detectors.loop import GreedyDetector
 
 log = logging.getLogger("otfs")
 
@@ -33,6 +34,8 @@ class Detector(Block):
         self.link = link
         self.known_phase = known_phase
         self._detect = make_detector(algorithm, **options)
+        if isinstance(self._detect, GreedyDetector):
+            _check_doppler(link, str(algorithm), self._detect.most_doppler_hz(link))
 
     def work(self, frame: Frame) -> Iterator[Frame]:
         parts = frame.samples.view(np.float32)
@@ -50,3 +53,15 @@ class Detector(Block):
             raise InputError("known_phase needs frames that carry their ground truth")
         paths = sorted(((d.id, path) for d in frame.truth for path in d.paths), key=lambda pair: abs(pair[1].gain))
         return {(device, round(delay_taps(self.link, path))): path.doppler_hz for device, path in paths}
+
+
+def _check_doppler(link: Link, name: str, most_hz: float) -> None:
+    """Refuse a link whose Dopplers would alias. One that may never have meant them gets a warning instead."""
+    if link.max_doppler_hz <= most_hz * (1 + 1e-9):
+        return
+    message = f"{name} tells Dopplers only up to {most_hz:.0f} Hz on this link, and max_doppler_hz is "
+    message += f"{link.max_doppler_hz:.0f}: " + ("lower it" if name == "pursuit" else "use pursuit, or lower it")
+    if name == "pursuit" or link.doppler_bins == 1 or link.max_doppler_hz == Link.max_doppler_hz:
+        log.warning("%s", message)
+    else:
+        raise InputError(message)

@@ -13,61 +13,114 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import betainccinv
 
-from otfs_dsp.correlation import correlate, count_signals, doppler_grid, principal_axes, project
-from otfs_dsp.kernels.simd import LANES, matmul
+from otfs_dsp.correlation import (
+    correlate,
+    count_signals,
+    doppler_grid,
+    doppler_of,
+    doppler_ramps,
+    principal_axes,
+    search,
+)
+from otfs_dsp.kernels.simd import accumulate, dots
 from otfs_dsp.link import Link
+from otfs_dsp.metrics import energy
 from otfs_dsp.sensing import pilot_energies, pilot_spectra
 
 _DYNAMIC_RANGE = 1e-10  # nothing counts that is this far below the input
+_QUICK = 16  # dimensions
 
 
 class ActivityTest:
     """Kelly's test against one residual spectrum [n, f, a], for input scaled to the energy of one pilot per angle bin.
 
     `false_alarm` is the probability, per device and frame, that a silent device passes at any tap and Doppler.
+
+    Attributes:
+        powers: the residual's energy along each of its principal axes, falling.
+        axes: those axes, as columns.
     """
 
     def __init__(self, link: Link, residual: np.ndarray, false_alarm: float) -> None:
         self._link = link
-        self._residual = residual
+        self._rows = np.ascontiguousarray(residual.T).reshape(link.antennas, -1)
         self._cell_false_alarm = false_alarm / ((link.guard_bins + 1) * len(doppler_grid(link)))
-        cells = residual.reshape(link.pilot_cells, link.antennas)
-        powers, axes = principal_axes(cells, _DYNAMIC_RANGE * pilot_energies(link).mean())
-        # A short pilot cannot tell many dimensions apart: the test keeps the strongest K / 4.
-        self._rank = max(min(link.antennas, link.pilot_cells // 4), 1)
-        self._powers = np.maximum(powers, powers[self._rank - 1])
-        self._whitener = (axes / np.sqrt(self._powers)).astype(np.complex64)
+        self.powers, self.axes = spatial_spectrum(link, self._rows)
+        self._rank = _most_dimensions(link)
+        self._whitener = np.ascontiguousarray((self.axes / np.sqrt(self.powers)).T, np.complex64)
 
     def confirm(self, signatures: np.ndarray) -> np.ndarray:
         """The evidence for components that have been taken out of the residual, from their c: [..., a] to [...]."""
-        whitened = matmul(signatures.reshape(-1, self._link.antennas), self._whitener[None])[0]
+        rows = np.require(signatures.reshape(-1, self._link.antennas), np.complex64, "CW")
+        whitened = np.empty_like(rows)
+        dots(whitened, rows, self._whitener.conj(), False)
         ratio = (np.abs(whitened) ** 2).sum(axis=1).reshape(signatures.shape[:-1])
         return ratio / (1 + ratio) / self._threshold(self._rank)
 
-    def scan(self, *, quick: bool = False, offset: float = 0.0, every_tap: bool = False) -> np.ndarray:
-        """The evidence for every pilot in the residual, at delays of tap + `offset`: [device, tap, Doppler].
+    def scan(self, *, quick: bool = False, every_tap: bool = False) -> np.ndarray:
+        """The evidence for every pilot in the residual: [device, tap, Doppler].
 
-        A quick scan looks only at the LANES strongest dimensions, which is where any strong device is. Taps
-        run to Mg, or with `every_tap` to Mt - 1, which is where the sidelobes of an early path between taps wrap to.
+        A quick scan looks only at the strongest dimensions, which is where any strong device is. Taps run to Mg, or
+        with `every_tap` to Mt - 1, which is where the sidelobes of an early path between taps wrap to.
         """
-        link = self._link
-        rank = min(self._rank, LANES) if quick else self._rank
-        cells = self._residual
-        if offset:
-            cells = cells * np.exp(2j * np.pi * offset * np.fft.fftfreq(link.pilot_bins)).astype(np.complex64)[:, None]
-        tiles = project(cells.reshape(link.pilot_cells, -1), self._whitener[:, :rank])
-        tiles = tiles.reshape(-1, link.doppler_bins, link.pilot_bins, LANES)
+        link, whitened = self._link, self._whitened(quick)
         taps = link.pilot_bins if every_tap else link.guard_bins + 1
-        energy = correlate(link, tiles, pilot_spectra(link), taps)
-        return energy / (self._threshold(rank) * pilot_energies(link)[:, None, None])
+        return self._evidence(correlate(link, whitened.T[None], pilot_spectra(link), taps), len(whitened))
+
+    @property
+    def noise(self) -> float:
+        """The residual's mean power."""
+        return energy(self._rows) / self._rows.size
 
     @property
     def has_strong_signal(self) -> bool:
         """Whether a quick scan is worthwhile: some dimension holds well more than white noise could give it."""
-        return self._rank > LANES and count_signals(self._powers, self._link.pilot_cells) > 0
+        return self._rank > _QUICK and count_signals(self.powers, self._link.pilot_cells) > 0
+
+    def _whitened(self, quick: bool) -> np.ndarray:
+        """[dimension, f or l, n]."""
+        rank = min(self._rank, _QUICK) if quick else self._rank
+        whitened = np.zeros((rank, self._link.pilot_cells), np.complex64)
+        accumulate(whitened, self._whitener[:rank], self._rows)
+        return whitened.reshape(rank, self._link.pilot_bins, -1)
+
+    def _evidence(self, energies: np.ndarray, rank: int) -> np.ndarray:
+        energies /= self._threshold(rank) * pilot_energies(self._link)[:, None, None]
+        return energies
 
     def _threshold(self, rank: int) -> np.float32:
         return _threshold(rank, self._link.pilot_cells, self._cell_false_alarm)
+
+
+class WideActivityTest(ActivityTest):
+    """The same test at any Doppler, against a residual in time: [n, l, a]."""
+
+    def __init__(self, link: Link, residual: np.ndarray, false_alarm: float) -> None:
+        super().__init__(link, residual, false_alarm / len(doppler_ramps(link, link.pilot_bins)))
+
+    def find(self, quick: bool, offset: float) -> list[tuple[int, float, float]]:
+        """Each device that stands out at a delay of tap + `offset`, with its best delay, and its Doppler in Hz."""
+        link, whitened = self._link, self._whitened(quick)
+        energies, ramps = search(link, whitened, pilot_spectra(link), link.guard_bins + 1, link.pilot_bins, offset)
+        evidence = self._evidence(energies, len(whitened))
+        found = []
+        for device in np.flatnonzero(evidence.max(axis=(1, 2)) > 1).tolist():
+            tap, doppler = divmod(int(evidence[device].argmax()), evidence.shape[2])
+            found.append(
+                (device, tap + offset, doppler_of(link, link.pilot_bins, doppler, ramps[device, tap, doppler]))
+            )
+        return found
+
+
+def spatial_spectrum(link: Link, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`principal_axes` of a residual [a, cell], with those that its cells cannot measure raised to the last that can."""
+    powers, axes = principal_axes(rows.T, _DYNAMIC_RANGE * float(pilot_energies(link).mean()))
+    return np.maximum(powers, powers[_most_dimensions(link) - 1]), axes
+
+
+def _most_dimensions(link: Link) -> int:
+    """A short pilot cannot tell many dimensions apart: the test keeps the strongest K / 4."""
+    return max(min(link.antennas, link.pilot_cells // 4), 1)
 
 
 @lru_cache(maxsize=64)

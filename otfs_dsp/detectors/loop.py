@@ -20,7 +20,7 @@ class Model(Protocol):
     """One frame's growing explanation of the pilot window."""
 
     def residual(self) -> np.ndarray:
-        """The spectrum of what is not explained: [n, f, a]."""
+        """What is not explained, as the detector's `test` takes it. By default that is its spectrum: [n, f, a]."""
 
     def grow(self, test: ActivityTest, quick: bool) -> bool:
         """Admit what `test` finds in the residual and refit. False if there was nothing new."""
@@ -56,6 +56,14 @@ class GreedyDetector(ABC):
     def model(self, link: Link, symbols: np.ndarray, scale: float, ramps: PhaseRamps | None) -> Model:
         """A model of the input [n, l, a], which has been divided by `scale`."""
 
+    def test(self, link: Link, residual: np.ndarray) -> ActivityTest:
+        """The activity test for a model's residual."""
+        return ActivityTest(link, residual, self.false_alarm)
+
+    def most_doppler_hz(self, link: Link) -> float:
+        """The largest Doppler that it can tell: N / 2 bins, if it reads only the turn between symbols."""
+        return link.doppler_bin_hz * link.doppler_bins / 2
+
     def __call__(self, link: Link, window: np.ndarray, ramps: PhaseRamps | None = None) -> Detection:
         """Detect in the pilot window [l < Mt, k, ay, az]. `ramps` is the truth for a known-phase experiment."""
         shape = link.pilot_bins, link.doppler_bins, *link.array
@@ -70,16 +78,16 @@ class GreedyDetector(ABC):
         if self.energy_threshold is None and len(owners):
             owners = owners[test.confirm(signatures) > 1]
         devices, channel = model.describe(np.unique(owners).tolist(), scale)
-        detection = Detection(tuple(devices), channel, energy(model.residual()) / window.size * scale**2)
+        detection = Detection(tuple(devices), channel, test.noise * scale**2)
         return detection if self.energy_threshold is None else _above(detection, self.energy_threshold)
 
     def _fit(self, link: Link, model: Model) -> ActivityTest:
         """Grow the model until its residual holds no pilot, and settle it. Returns the test against what is left."""
         for _ in range(_MOST_ROUNDS):
-            test = ActivityTest(link, model.residual(), self.false_alarm)
+            test = self.test(link, model.residual())
             if not (test.has_strong_signal and model.grow(test, True)) and not model.grow(test, False):
                 break
-        return ActivityTest(link, model.residual(), self.false_alarm) if model.settle() else test
+        return self.test(link, model.residual()) if model.settle() else test
 
 
 def _normalise(link: Link, window: np.ndarray) -> tuple[np.ndarray, float]:

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from otfs_dsp.angle import from_angle
 from otfs_dsp.devices import Detection, Device, Path
+from otfs_dsp.direction import fit_direction
 from otfs_dsp.errors import InputError
 from otfs_dsp.kernels.dft import dft_matrix
-from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.simd import squared
 from otfs_dsp.link import Link
 
 _WEAKEST_PATH = 0.03  # of the strongest path's amplitude: 30 dB down
@@ -38,15 +36,15 @@ def paths_of_rows(link: Link, taps: np.ndarray, rows: np.ndarray, scale: float =
     cells = rows.reshape(-1, link.antennas) / np.float32(peak)
     signature = cells[np.argmax(np.einsum("ca,ca->c", *[cells.view(np.float32)] * 2))]
     signature = (cells @ signature.conj()).conj() @ cells
-    direction, _, along = plane_wave(from_angle(signature.reshape(link.array)).astype(complex))
+    direction, along = fit_direction(link, np.fft.ifft2(signature.reshape(link.array)))
     signature = signature * np.exp(-1j * np.angle(along)) / np.linalg.norm(signature) / np.sqrt(link.antennas)
     per_symbol = (cells @ signature.conj()).reshape(len(rows), -1) @ dft_matrix(link.doppler_bins, +1, False)
-    tones = [plane_wave(gains[:, None].astype(complex)) for gains in per_symbol]
-    least = _WEAKEST_PATH * max(abs(gain) for _, _, gain in tones)
+    turns, gains = _tones(per_symbol.astype(complex))
+    least = _WEAKEST_PATH * np.abs(gains).max()
     paths = []
-    for tap, ((turn, _), _, gain) in zip(taps.tolist(), tones, strict=True):
+    for tap, turn, gain in zip(taps.tolist(), turns.tolist(), gains.tolist(), strict=True):
         if abs(gain) >= least:
-            cycles = turn / 2 / link.symbol_samples
+            cycles = turn / link.symbol_samples
             gain *= (
                 peak * scale * cmath.exp(-2j * np.pi * cycles * (link.cyclic_prefix - tap + (link.pilot_bins - 1) / 2))
             )
@@ -54,78 +52,15 @@ def paths_of_rows(link: Link, taps: np.ndarray, rows: np.ndarray, scale: float =
     return tuple(paths)
 
 
-@kernel
-def plane_wave(values: np.ndarray) -> tuple[tuple[float, float], np.ndarray, complex]:
-    """The least-squares fit g exp(j pi (ny Oy + nz Oz)) to complex128 `values` [ny, nz].
-
-    Returns (Oy, Oz) in [-1, 1), the flattened steering vector, and g. An axis of one element gives 0.
-    """
-    ny, nz = values.shape
-    oy, oz = _coarse_direction(values)
-    along_y, along_z = np.empty(ny, np.complex128), np.empty(nz, np.complex128)
-    for _ in range(3):
-        _collapse(along_y, values, oz)
-        oy = _climb(along_y, oy)
-        _collapse(along_z, values.T, oy)
-        oz = _climb(along_z, oz)
-    vector = np.empty(ny * nz, np.complex128)
-    gain, step = 0j, _turn(oz)
-    for y in range(ny):
-        element = _turn(y * oy)
-        for z in range(nz):
-            vector[y * nz + z] = element
-            gain += values[y, z] * element.conjugate()
-            element *= step
-    return ((oy + 1) % 2 - 1, (oz + 1) % 2 - 1), vector, gain / (ny * nz)
-
-
-@kernel
-def _turn(half_cycles: float) -> complex:
-    return complex(np.cos(np.pi * half_cycles), np.sin(np.pi * half_cycles))
-
-
-@kernel
-def _coarse_direction(values: np.ndarray) -> tuple[float, float]:
-    """The best of a grid of beams, two to a beamwidth."""
-    ny, nz = values.shape
-    line = np.empty(ny, np.complex128)
-    steps = [_turn(-y / ny) for y in range(2 * ny if ny > 1 else 1)]
-    best, direction = -1.0, (0.0, 0.0)
-    for z in range(2 * nz if nz > 1 else 1):
-        _collapse(line, values, z / nz)
-        for y, step in enumerate(steps):
-            total = 0j
-            for i in range(ny - 1, -1, -1):
-                total = total * step + line[i]
-            if squared(total) > best:
-                best, direction = squared(total), (y / ny, z / nz)
-    return direction
-
-
-@kernel
-def _collapse(line: np.ndarray, values: np.ndarray, cosine: float) -> None:
-    """Beamform along the second axis."""
-    step = _turn(-cosine)
-    for i in range(len(line)):
-        total = 0j
-        for j in range(values.shape[1] - 1, -1, -1):
-            total = total * step + values[i, j]
-        line[i] = total
-
-
-@kernel
-def _climb(line: np.ndarray, cosine: float) -> float:
-    """Newton steps to the nearest peak of |sum_i line[i] exp(-j pi i cosine)|^2."""
-    size = len(line)
-    for _ in range(3):
-        value = slope = bend = 0j
-        element, step = 1 + 0j, _turn(-cosine)
-        for i in range(size):
-            term, arm = line[i] * element, np.pi * (i - (size - 1) / 2)
-            value, slope, bend = value + term, slope - 1j * arm * term, bend - arm * arm * term
-            element *= step
-        gradient = (value.conjugate() * slope).real
-        curvature = squared(slope) + (value.conjugate() * bend).real
-        move = -gradient / curvature if curvature < 0 else np.sign(gradient)
-        cosine += min(max(move, -0.5 / size), 0.5 / size)
-    return cosine
+def _tones(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least-squares fit g exp(j 2 pi c n) to each row of `gains` [row, n]: c in [-1/2, 1/2), and g."""
+    size = gains.shape[1]
+    arms = 2 * np.pi * (np.arange(size) - (size - 1) / 2)
+    cycles = np.abs(np.fft.fft(gains, 4 * size)).argmax(axis=1) / (4 * size)
+    for _ in range(3 if size > 1 else 0):  # Newton steps to the peak of the periodogram
+        terms = gains * np.exp(-1j * np.outer(cycles, arms))
+        value, slope, bend = terms.sum(axis=1), -1j * (terms * arms).sum(axis=1), -(terms * arms**2).sum(axis=1)
+        curvature = np.minimum(np.abs(slope) ** 2 + (value.conj() * bend).real, -1e-300)
+        cycles += np.clip((value.conj() * slope).real, curvature / (4 * size), -curvature / (4 * size)) / -curvature
+    cycles = (cycles + 0.5) % 1 - 0.5
+    return cycles, (gains * np.exp(-2j * np.pi * np.outer(cycles, np.arange(size)))).mean(axis=1)

@@ -108,6 +108,28 @@ def store(typing: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
     return (types.void(array, types.intp, types.intp, lanes), generate) if array.dtype == types.complex64 else None
 
 
+@intrinsic(prefer_literal=True)
+def get(typing: Any, array: Any, row: Any, column: Any, count: Any) -> Any:
+    """`load`, where a whole vector is known to fit."""
+    lanes = _Lanes(count.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_locate(context, builder, context.get_value_type(lanes), array, *arguments[:3])[0], align=4)
+
+    return (lanes(array, types.intp, types.intp, count), generate) if array.dtype == types.complex64 else None
+
+
+@intrinsic
+def put(typing: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
+    """`store`, where a whole vector is known to fit."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        *place, value = arguments
+        builder.store(value, _locate(context, builder, value.type, array, *place)[0], align=4)
+
+    return (types.void(array, types.intp, types.intp, lanes), generate) if array.dtype == types.complex64 else None
+
+
 def _turned(builder: Any, vector: Any) -> Any:
     count = vector.type.count
     swapped = builder.shuffle_vector(vector, vector, _indices(i ^ 1 for i in range(count)))
@@ -204,3 +226,10 @@ def store_pair(array: np.ndarray, first: int, second: int, column: int, even: An
     """`store` even + odd in row `first`, and even - odd in row `second`."""
     store(array, first, column, even + odd)
     store(array, second, column, even - odd)
+
+
+@inlined
+def put_pair(array: np.ndarray, first: int, second: int, column: int, even: Any, odd: Any) -> None:
+    """`put` even + odd in row `first`, and even - odd in row `second`."""
+    put(array, first, column, even + odd)
+    put(array, second, column, even - odd)

@@ -1,149 +1,155 @@
-"""One arrival, a waveform times a spatial signature, fitted to what the other arrivals leave."""
+"""One arrival, a waveform times a spatial signature, fitted to what the other arrivals leave.
+
+On a wideband link each antenna has the waveform a little late. The arrival is then a Taylor series in that delay:
+sum_q signatures[q, antenna] waveforms[q, cell]. Only the first term is fitted, and the others follow from it.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.detectors.parameters import plane_wave
-from otfs_dsp.detectors.pursuit.old_fit import IMAGINARY, REAL, SIGNIFICANT, Pilot, fit_paths, synthesise
+from otfs_dsp.detectors.pursuit.atoms import IMAGINARY, REAL, TERMS, Window, synthesise
+from otfs_dsp.detectors.pursuit.colour import Colour
+from otfs_dsp.detectors.pursuit.gauss_newton import SIGNIFICANT
+from otfs_dsp.detectors.pursuit.path_fit import fit_paths
+from otfs_dsp.direction import Beams, nearest_direction
 from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.simd import Single, floats, inner_products, squared
-
-_SETTLED = 10.0  # an update that moves less energy than this many noise variances leaves far less still to move
+from otfs_dsp.kernels.simd import accumulate, dots, squared
 
 
 class Residual(NamedTuple):
-    """What no arrival explains. The kernels change `cells` and `noise` in place."""
+    """What no arrival explains, and what is known about it."""
 
     cells: np.ndarray
-    """[a, cell]."""
-    noise: np.ndarray
-    """The mean power in each angle bin."""
+    """[antenna, cell], changed in place."""
+    window: Window
+    beams: Beams
     floor: float
     """The least noise variance to believe."""
-    along_y: np.ndarray
-    """The unitary DFT of each axis of the array."""
-    along_z: np.ndarray
+    crossing: float
+    """Samples in a cycle of the carrier, or 0 if the link is not wideband."""
 
 
 class Arrival(NamedTuple):
     """An arrival as it has been taken out of the residual."""
 
     paths: np.ndarray
-    """[path, 4], as path_fit has them."""
-    waveform: np.ndarray
-    """[cell]."""
-    signature: np.ndarray
-    """[a], of unit norm."""
+    """As `atoms` has them."""
+    waveforms: np.ndarray
+    """[q, cell]."""
+    signatures: np.ndarray
+    """[q, antenna]; the first has unit norm."""
     direction: tuple[float, float]
+    lead: float
+    """How many samples sooner it is at the array's centre than at its origin."""
     measured: np.ndarray
-    """[a]: the correlation of the unit-norm waveform with the input, less the other arrivals."""
+    """[antenna]: the correlation of the unit-norm waveform with the input, less the other arrivals."""
 
 
-@kernel
-def propose(residual: Residual, pilot: Pilot, paths: np.ndarray) -> Arrival:
-    """A new arrival on these paths, not yet taken out of the residual."""
-    waveform = synthesise(pilot, paths)
-    arrival = _fit_signature(residual, paths.copy(), waveform, inner_products(residual.cells, waveform))
-    arrival.waveform.fill(0)
-    return arrival
+def propose(residual: Residual, colour: Colour, waveform: np.ndarray, paths: np.ndarray) -> Arrival:
+    """A new arrival on these paths, whose `waveform` is [1, cell]. It is not yet taken out of the residual."""
+    nothing = np.zeros_like(waveform), np.zeros((1, len(residual.cells)), np.complex64)
+    signature, measured, direction, lead, _, _ = _fit_signature(residual, colour, *nothing, paths, waveform, waveform)
+    return Arrival(paths, nothing[0], signature, direction, lead, measured)
 
 
-@kernel
-def refit(residual: Residual, pilot: Pilot, old: Arrival) -> tuple[Arrival, bool]:
+def refit(residual: Residual, colour: Colour, series: np.ndarray, old: Arrival, fresh: bool) -> tuple[Arrival, float]:
     """Refit the paths in the arrival's beam and then its signature, and update the residual.
 
-    Returns the new arrival, which may have no path left, and whether it moved.
+    Returns the new arrival, which may have no path left, and the energy that moved, in noise variances.
     """
-    beam = _beamform(residual.cells, old.signature, old.waveform)
-    paths, waveform = fit_paths(pilot, beam, old.paths, residual.floor)
-    correlation = inner_products(residual.cells, waveform)
-    overlap = inner_products(old.waveform.reshape(1, -1), waveform)[0]
-    noise = residual.floor
-    for a in range(len(correlation)):
-        correlation[a] += overlap * old.signature[a]
-    new = _fit_signature(residual, paths, waveform, correlation)
-    moved = _exchange(residual.cells, residual.noise, (old.signature, old.waveform), (new.signature, new.waveform))
-    for a in range(len(correlation)):
-        noise += residual.noise[a] * squared(old.signature[a])
-    return new, bool(moved > _SETTLED * noise)
+    beam = _beamform(residual.cells, colour.inverse, old.signatures, old.waveforms)
+    paths, waveforms, matched = fit_paths(series, residual.window, beam, old.paths, old.lead, residual.floor, fresh)
+    signatures, measured, direction, lead, strength, moved = _fit_signature(
+        residual, colour, old.waveforms, old.signatures, paths, waveforms, matched
+    )
+    if residual.crossing:
+        places = residual.beams.places
+        late = lead - places @ direction * residual.crossing
+        terms = _terms(late, strength)
+        waveforms = synthesise(series, residual.window, paths, old.lead, terms)
+        signatures = (signatures * late ** np.arange(terms)[:, None]).astype(np.complex64)
+    accumulate(
+        residual.cells,
+        np.concatenate([old.signatures, -signatures]).T.copy(),
+        np.concatenate([old.waveforms, waveforms]),
+    )
+    return Arrival(paths, waveforms, signatures, direction, lead, measured), moved
+
+
+def _terms(late: np.ndarray, strength: float) -> int:
+    """How many terms leave less than a noise variance of an arrival that has `strength` of them."""
+    terms, left = 0, strength
+    while left > 1 and terms < TERMS - 2:
+        terms += 1
+        left *= (np.pi * np.abs(late).max() / terms) ** 2 * (2 * terms - 1) / (2 * terms + 1) / 2
+    return max(terms, 1)
 
 
 @kernel
-def _fit_signature(residual: Residual, paths: np.ndarray, waveform: np.ndarray, measured: np.ndarray) -> Arrival:
+def _beamform(cells: np.ndarray, inverse: np.ndarray, signatures: np.ndarray, waveforms: np.ndarray) -> np.ndarray:
+    """The arrival's own waveform, plus the residual through the beam that passes it whole with the least noise."""
+    weights, total = np.empty((1, len(cells)), np.complex64), 0.0
+    for a in range(len(cells)):
+        weight = 0j if len(inverse) else complex(signatures[0, a].conjugate())
+        for b in range(len(inverse)):
+            weight += complex(inverse[a, b]) * signatures[0, b].conjugate()
+        weights[0, a] = weight
+        total += (weight * signatures[0, a]).real
+    for a in range(len(cells)):
+        weights[0, a] *= 1 / (total + 1e-30)
+    beam = np.empty((1, cells.shape[1]), np.complex64)
+    for i in range(cells.shape[1]):
+        beam[0, i] = waveforms[0, i]
+    accumulate(beam, weights, cells)
+    return beam[0]
+
+
+@kernel
+def _fit_signature(
+    residual: Residual,
+    colour: Colour,
+    old_waveforms: np.ndarray,
+    old_signatures: np.ndarray,
+    paths: np.ndarray,
+    waveform: np.ndarray,
+    matched: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, tuple[float, float], float, float, float]:
     """Write a waveform's correlation with the input as gain x signature, and put the gain into it and its paths.
 
-    A steering vector is the signature if it explains something and leaves no more than noise would.
+    A steering vector is the signature if it explains something and leaves no more than noise would. Returns the
+    signature [1, antenna], the correlation, the direction and its lead; and the arrival's energy and the energy that it
+    has moved, both in noise variances.
     """
-    antennas = len(measured)
-    norm = np.sqrt(inner_products(waveform.reshape(1, -1), waveform)[0].real) + 1e-30
+    antennas, places, noise = len(residual.cells), residual.beams.places, colour.noise + residual.floor
+    column, product = np.empty((antennas, 1), np.complex64), np.empty((1, 1), np.complex64)
+    dots(product, waveform, matched, False)
+    norm = np.sqrt(abs(product[0, 0].real)) + 1e-30
+    dots(product, old_waveforms[:1], matched, False)
+    dots(column, residual.cells, matched, False)
+    measured, signature, power = np.empty((1, antennas), np.complex64), np.empty((1, antennas), np.complex64), 0.0
     for a in range(antennas):
-        measured[a] *= 1 / norm
-    direction, vector, gain = plane_wave(_transform(residual, measured.astype(np.complex128), True))
-    fitted = _transform(residual, vector, False).reshape(-1)
-    explained = left = power = 0.0
+        measured[0, a] = (column[a, 0] + product[0, 0] * old_signatures[0, a]) * (1 / norm)
+        power += squared(measured[0, a])
+    oy, oz, gain, explained, left = nearest_direction(residual.beams, measured, colour.whitener, colour.beams)
+    steered = explained > 2 * SIGNIFICANT * noise and left < (antennas + 4 * np.sqrt(antennas) + 4) * noise
+    size = np.sqrt(squared(gain)) + 1e-30
+    gain = (gain + 1e-30) * (np.sqrt(antennas) if steered else np.sqrt(power) / size)
+    overlap, lead, inverse = 0j, 0.0, gain.conjugate() * (1 / (squared(gain) + 1e-60))
     for a in range(antennas):
-        explained += squared(gain * fitted[a]) / (residual.noise[a] + residual.floor)
-        left += squared(measured[a] - gain * fitted[a]) / (residual.noise[a] + residual.floor)
-        power += squared(measured[a])
-    steered = explained > 2 * SIGNIFICANT and left < antennas + 4 * np.sqrt(antennas) + 4
-    gain = gain * np.sqrt(antennas) if steered else (np.sqrt(power) + 1e-30) * np.exp(1j * np.angle(gain))
-    signature = np.empty_like(measured)
+        cycles = places[a, 0] * oy + places[a, 1] * oz
+        element = complex(np.cos(2 * np.pi * cycles), np.sin(2 * np.pi * cycles)) * (1 / np.sqrt(antennas))
+        signature[0, a] = element if steered else measured[0, a] * inverse
+        overlap += signature[0, a] * old_signatures[0, a].conjugate()
+        lead += cycles * residual.crossing / antennas
+    factor, moved = gain * (1 / norm), 0.0
     for a in range(antennas):
-        signature[a] = fitted[a] * antennas**-0.5 if steered else measured[a] / gain
-    factor = np.complex64(gain / norm)
-    for i in range(len(waveform)):
-        waveform[i] *= factor
-    for path in paths:
-        scaled_gain = complex(path[REAL], path[IMAGINARY]) * factor
-        path[REAL], path[IMAGINARY] = scaled_gain.real, scaled_gain.imag
-    return Arrival(paths, waveform, signature, direction, measured)
-
-
-@kernel
-def _transform(residual: Residual, values: np.ndarray, inverse: bool) -> np.ndarray:
-    """The angle transform of one vector, in double precision: [a] to [ny, nz]."""
-    ny, nz = len(residual.along_y), len(residual.along_z)
-    halfway, result = np.zeros((ny, nz), np.complex128), np.zeros((ny, nz), np.complex128)
-    for y in range(ny):
-        for i in range(nz):
-            for z in range(nz):
-                halfway[y, z] += values[y * nz + i] * residual.along_z[-i if inverse else i, z]
-    for y in range(ny):
-        for i in range(ny):
-            for z in range(nz):
-                result[y, z] += residual.along_y[-i if inverse else i, y] * halfway[i, z]
-    return result
-
-
-@kernel
-def _beamform(residual: np.ndarray, signature: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """own + signature^H residual: [cell]."""
-    rows = residual.view(np.float32)
-    direct, crossed = np.zeros_like(own), np.zeros_like(own)
-    x, y = direct.view(np.float32), crossed.view(np.float32)
-    for a in range(len(rows)):
-        real, imaginary = signature[a].real, signature[a].imag
-        for i in range(len(x)):
-            x[i] += real * rows[a, i]
-            y[i] += imaginary * rows[a, i]
-    for i in range(len(own)):
-        direct[i] += own[i] + complex(crossed[i].imag, -crossed[i].real)
-    return direct
-
-
-@kernel
-def _exchange(residual: np.ndarray, noise: np.ndarray, old: tuple, new: tuple) -> Single:
-    """Put the `old` (signature, waveform) back and take the `new` out. Updates `noise`; returns the energy moved."""
-    rows, (x, jx), (y, jy) = residual.view(np.float32), floats(old[1]), floats(new[1])
-    moved = np.float32(0)
-    for a in range(len(rows)):
-        back, out, left = old[0][a], new[0][a], np.float32(0)
-        for i in range(len(x)):
-            change = back.real * x[i] + back.imag * jx[i] - out.real * y[i] - out.imag * jy[i]
-            value = rows[a, i] + change
-            rows[a, i] = value
-            moved += change * change
-            left += value * value
-        noise[a] = left / residual.shape[1]
-    return moved
+        moved += squared(gain * (signature[0, a] - overlap * old_signatures[0, a]))
+    scale, turned, change = np.complex64(factor), np.complex64(overlap), np.float32(0)
+    for i in range(waveform.shape[1]):
+        waveform[0, i] *= scale
+        change += squared(turned * waveform[0, i] - old_waveforms[0, i])
+    for p in range(len(paths)):
+        scaled_gain = complex(paths[p, REAL], paths[p, IMAGINARY]) * factor
+        paths[p, REAL], paths[p, IMAGINARY] = scaled_gain.real, scaled_gain.imag
+    return signature, measured[0], (oy, oz), lead, squared(gain) / noise, (moved + change) / noise
