@@ -74,7 +74,7 @@ def nearest_direction(
     """
     scores, white = np.empty((len(beams.vectors), 1), np.complex64), np.empty_like(signature)
     best = 0.0, 0.0, 0j, 0.0, np.inf
-    # A null is sharper than the grid, so the plain beams are tried as well as the whitened ones.
+    # A null is sharper than the grid, so the peak of the plain beams is tried as well as that of the whitened ones.
     for coloured in range(2 if len(whitener) else 1):
         if coloured:
             dots(white, signature, whitener, False)
@@ -88,7 +88,9 @@ def nearest_direction(
             for i in range(0 if beams.regular else len(scores)):
                 if max(abs(beams.directions[i, 0] - oy), abs(beams.directions[i, 1] - oz)) < 2.5 * beams.spacing:
                     scores[i, 0] = 0
-            found = _climb(beams, signature, whitener, oy, oz)
+            found = oy, oz, 0j, 0.0, 0.0
+            for stage in range(coloured, 2 if len(whitener) else 1):
+                found = _climb(beams, signature, whitener[: len(whitener) if stage else 0], found[0], found[1])
             margin = (
                 1e-6 * found[3] if found[0] ** 2 + found[1] ** 2 > best[0] ** 2 + best[1] ** 2 else -1e-6 * found[3]
             )

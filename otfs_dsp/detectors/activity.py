@@ -113,7 +113,7 @@ class WideActivityTest(ActivityTest):
 
 
 def spatial_spectrum(link: Link, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`principal_axes` of a residual [a, cell], with those that its cells cannot measure raised to the last that can."""
+    """`principal_axes` of a residual [a, cell], with those that it cannot measure raised to the last that it can."""
     powers, axes = principal_axes(rows.T, _DYNAMIC_RANGE * float(pilot_energies(link).mean()))
     return np.maximum(powers, powers[_most_dimensions(link) - 1]), axes
 

@@ -51,5 +51,7 @@ def matters(signatures: np.ndarray, powers: np.ndarray, axes: np.ndarray, cells:
     if not count:
         return False
     shares = np.abs(np.einsum("ia,ak->ik", signatures, axes[:, :count])) ** 2
-    rest, levels = np.maximum(1 - shares.sum(axis=1), 0), powers[:count] / powers[count:].mean()
+    foreign = shares.sum(axis=0) < 0.5  # the rest are the arrivals' own leaks, which no beam could shut out
+    shares, levels = shares[:, foreign], powers[:count][foreign] / powers[count:].mean()
+    rest = np.maximum(1 - shares.sum(axis=1), 0)
     return bool(((rest + shares @ levels) * (rest + shares @ (1 / levels)) > _WORTH_HEEDING).any())

@@ -28,6 +28,7 @@ _MOST_ARRIVALS = 4  # per device
 _MOST_SWEEPS = 8
 _NOISE_FLOOR = 1e-11  # of the input's power per cell: single precision
 _SETTLED = 10.0  # an update that moves less energy than this many noise variances leaves far less still to move
+_STALE = 100.0  # and one that moves more than this may change what stands out
 _SMALL_ARRAY = 16  # antennas; the plain beams of a larger array shut out enough to begin with
 
 
@@ -72,14 +73,14 @@ class _Arrivals:
             candidates = self._candidates(test, False, 0.5)  # a weak device may be between taps too
         if not candidates:
             return False
-        heeding, self._heeding = self._heeding, True
+        heeding, was_white, self._heeding = self._heeding, not len(self._colour.whitener), True
         if heeding:
             self._heed(test.powers, test.axes)
-        if before and len(self._colour.whitener):
-            self._sweep()
+        self._test = None
+        if before and was_white and len(self._colour.whitener) and self._sweep() > _STALE:
+            return True  # the candidates may have been no more than what that put right
         self._admit(candidates)
         self._sweep()
-        self._test = None
         return len(self._arrivals) > before or not heeding
 
     def settle(self) -> bool:
@@ -135,16 +136,19 @@ class _Arrivals:
             arrival.paths[:, DELAY] += arrival.lead
             self._refit(device, arrival, True)
 
-    def _sweep(self) -> None:
-        """Refit every arrival in turn until none moves."""
+    def _sweep(self) -> float:
+        """Refit every arrival in turn until none moves. Returns the largest move."""
+        moves = []
         for _ in range(_MOST_SWEEPS):
             if len(self._colour.whitener):
                 self._heed(*spatial_spectrum(self._link, self._residual.cells))
             else:
                 self._colour = self._white()
             arrivals, self._arrivals = self._arrivals, []
-            if max((self._refit(*entry, False) for entry in arrivals), default=0) < _SETTLED:
+            moves.append(max((self._refit(*entry, False) for entry in arrivals), default=0))
+            if moves[-1] < _SETTLED:
                 break
+        return max(moves)
 
     def _refit(self, device: int, arrival: Arrival, fresh: bool) -> float:
         """Refit an arrival, and list it if it has a path left. Returns how far it moved."""

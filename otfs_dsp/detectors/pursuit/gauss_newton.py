@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.atoms import DELAY, DOPPLER, IMAGINARY, MARGIN, RATE, REAL
+from otfs_dsp.detectors.pursuit.atoms import DELAY, DOPPLER, IMAGINARY, MARGIN, RATE, REAL, Window
 from otfs_dsp.kernels.simd import inner
 
 SIGNIFICANT = 11.0  # a path is kept while its power is this many times its estimate's variance
@@ -12,14 +12,16 @@ _OFF_THE_TAP = 3.5  # standard deviations; a delay nearer than this to a tap is 
 _DRIFTING = 4.0  # and a Doppler rate nearer than this to 0 is 0
 _LONGEST_MOVE = 0.3  # bins or taps in one step
 _LONGEST_RATE_MOVE = 1.0  # bins a frame
+_BEYOND_THE_SEARCH = 10.0  # times its fastest rate; a faster one would only be standing in for a second path
 
 
 @inner
-def normal_equations(paths: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def normal_equations(paths: np.ndarray, gram: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
     """Re(J^H J) and Re(J^H e), for the error e and the waveform's Jacobian J.
 
     `gram` is the lower half of V V^H. V has each path's atom, its derivative in the delay, and the atom times u; then
-    the waveform times u^2; then e.
+    the waveform times u^2; then e. Each gain g adds `ridge` |g|^2 to the misfit, or else near twins would grow without
+    bound as they cancel.
     """
     size, error = 4 * len(paths) + 1, len(gram) - 1
     factors, rows = np.empty(size, np.complex128), np.empty(size, np.intp)  # column i of J is factors[i] V[rows[i]]
@@ -36,12 +38,15 @@ def normal_equations(paths: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, n
             if rows[j] >= rows[i]:
                 product = (factors[i].conjugate() * factors[j] * gram[rows[j], rows[i]]).real
                 information[i, j] = information[j, i] = product
+        if i < size - 1 and i % 4 <= IMAGINARY:
+            information[i, i] += ridge
+            gradient[i] -= ridge * paths[i // 4, i % 4]
     return information, gradient
 
 
 @inner
 def step(
-    paths: np.ndarray, information: np.ndarray, gradient: np.ndarray, noise: float, guard: int, moving: int
+    paths: np.ndarray, information: np.ndarray, gradient: np.ndarray, noise: float, window: Window, moving: int
 ) -> tuple[np.ndarray, int]:
     """The move, kept short and within the guard; on the taps and with no Doppler rate unless the data say otherwise.
 
@@ -58,8 +63,8 @@ def step(
         move[i] = 0
         for j in range(size):
             move[i] += covariance[i, j] * gradient[j]
-    change = min(max(move[last], -_LONGEST_RATE_MOVE), _LONGEST_RATE_MOVE)
-    rate = paths[0, RATE]
+    rate, fastest = paths[0, RATE], _BEYOND_THE_SEARCH * window.most_rate
+    change = min(max(move[last], -_LONGEST_RATE_MOVE, -fastest - rate), _LONGEST_RATE_MOVE, fastest - rate)
     if abs(rate) < 1 and (rate + move[last]) ** 2 < _DRIFTING**2 * covariance[last, last] * noise / 2:
         change = -rate
     _hold(move, covariance, last, change if moving == EVERYTHING else 0.0)
@@ -68,7 +73,12 @@ def step(
         target = delay + min(max(move[i], -_LONGEST_MOVE), _LONGEST_MOVE)
         if (delay + move[i] - np.rint(target)) ** 2 < _OFF_THE_TAP**2 * covariance[i, i] * noise / 2:
             target = np.rint(target)
-        _hold(move, covariance, i, min(max(target, -MARGIN), guard + MARGIN) - delay if moving == EVERYTHING else 0.0)
+        _hold(
+            move,
+            covariance,
+            i,
+            min(max(target, -MARGIN), window.guard + MARGIN) - delay if moving == EVERYTHING else 0.0,
+        )
     for i in range(DOPPLER, last, 4):
         _hold(move, covariance, i, 0.0 if moving == GAINS else min(max(move[i], -_LONGEST_MOVE), _LONGEST_MOVE))
     weakest, least = -1, SIGNIFICANT

@@ -27,7 +27,8 @@ from otfs_dsp.kernels.simd import accumulate, dots, inner, scaled, squared
 _MOST_PATHS = 32
 _MOST_STEPS = 6
 _PATH_FALSE_ALARM = 1e-3  # per search
-_MOST_CANCELLING = 3.0  # the paths' energies may sum to this many times their waveform's
+_RIDGE = 2.0  # noise variances that a path pays for holding as much energy as the whole beam
+_MOST_CANCELLING = 10.0  # the paths' energies may sum to this many times their waveform's
 
 Shapes = tuple[np.ndarray, np.ndarray]
 """(into, back), such that v + back @ into @ v turns the leaks down in v [l, n]."""
@@ -109,7 +110,7 @@ def _refine(
     moving: int,
 ) -> np.ndarray:
     """Steps on all the paths together, until what is left to gain is lost in the noise. `moving` is for the first."""
-    cells, times, steps = len(beam), window.times, 0
+    cells, times, steps, total = len(beam), window.times, 0, _energy(beam) + 1e-30
     while len(paths) and steps < _MOST_STEPS:
         count = len(paths)
         vectors = np.empty((3 * count + 2, cells), np.complex64)
@@ -129,9 +130,9 @@ def _refine(
             _turn_down(vectors[v], shapes)
         gram = np.empty((len(vectors), len(vectors)), np.complex64)
         dots(gram, vectors, vectors, True)
-        information, gradient = normal_equations(paths, gram)
         noise = gram[3 * count + 1, 3 * count + 1].real / cells + floor
-        move, weakest = step(paths, information, gradient, noise, window.guard, moving)
+        information, gradient = normal_equations(paths, gram, _RIDGE * noise * gram[0, 0].real / total)
+        move, weakest = step(paths, information, gradient, noise, window, moving)
         if weakest >= 0 and (steps or (count == 1 and moving == EVERYTHING)):
             paths = _edited(paths, weakest, paths[:0])
             continue
