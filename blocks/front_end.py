@@ -4,26 +4,43 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from blocks.interference_log import InterferenceLog
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Link
-from otfs_dsp.acquisition.cleaning import check_calibration, dc_offset
+from otfs_dsp.acquisition.cleaning import check_calibration, clean, dc_offset, pilots_are_like_noise
+from otfs_dsp.acquisition.levels import undo_gain_steps
 
 
 class FrontEnd(Block):
-    """Removes each antenna's DC from a frame that has any, and divides by its `calibration` gain [ny, nz] if given."""
+    """Mends each frame that needs it, and divides it by each antenna's `calibration` gain [ny, nz] if given.
+
+    It undoes steps in the receiver's gain. Unless the frames come from a stream that a Cleaner has `cleaned`, it also
+    does that block's work: it takes out DC, impulses and narrow signals, and names interference.
+    """
 
     stateless = True
 
-    def __init__(self, link: Link, calibration: np.ndarray | None = None) -> None:
+    def __init__(self, link: Link, calibration: np.ndarray | None = None, *, cleaned: bool = False) -> None:
         self.input = self.output = Port(Domain.ANTENNA_IQ, link)
-        self._correction = None if calibration is None else 1 / check_calibration(link, calibration)
+        self.link, self._cleaned = link, cleaned
+        self._gains = None if calibration is None else check_calibration(link, calibration)
+        self.start()
+
+    def start(self) -> None:
+        self._log = InterferenceLog(self.link, self.link.sample_rate, gains=self._gains)
 
     def work(self, frame: Frame) -> Iterator[Frame]:
         samples = frame.samples
         with np.errstate(invalid="ignore", over="ignore"):  # the detector reports a frame that is not finite
-            if (offset := dc_offset(samples)) is not None:
-                samples = samples - offset
-            if self._correction is not None:
-                samples = samples * self._correction
-        yield frame.replace(samples=samples)
+            if not self._cleaned:
+                offset = dc_offset(samples)
+                samples, impulses, narrow = clean(self.link, samples if offset is None else samples - offset)
+                self._log.note(samples, impulses, narrow, frame.sample_start)
+            if pilots_are_like_noise(self.link):
+                samples, steps = undo_gain_steps(self.link, samples)
+                for step in steps:
+                    self._log.note_step(step, frame.number, frame.sample_start)
+            if self._gains is not None:
+                samples = samples * (1 / self._gains)
+        yield frame if samples is frame.samples else frame.replace(samples=samples)

@@ -1,5 +1,6 @@
 """The way from the ground to the satellite's array."""
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from blocks.device_transmitter import STARTS
+from blocks.recording.locate import open_recordings
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
-from blocks.sigmf_source import SigmfSource
-from otfs_dsp import Device, Impairments, InputError, Link, Multipath
+from otfs_dsp import Device, Impairments, InputError, Link, Multipath, SatellitePass
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.acquisition.resample import check_coverage, oversampling
 from otfs_dsp.channel import complex_noise, delayed, propagate
@@ -19,6 +20,8 @@ from otfs_dsp.multipath import Propagation
 from otfs_dsp.world.amplifier import propagate_amplified
 from otfs_dsp.world.interferers import Recording
 from otfs_dsp.world.radio import Radio
+
+log = logging.getLogger("otfs")
 
 _RANDOM_STREAM = 2  # keeps this block's draws apart from those of a transmitter with the same seed
 _LONGEST_RECORDING = 1 << 26  # samples
@@ -69,6 +72,11 @@ class LeoChannel(Block):
         self.noise_variance = 0.0 if snr_db is None else link.noise_variance(check_number("snr", snr_db, -200, 200))
         self.noise_variance *= self._ratio
         self.propagation = propagation or Multipath()
+        budget_db = propagation.snr_db(link) if isinstance(propagation, SatellitePass) else None
+        if budget_db is not None and snr_db is not None and abs(snr_db - budget_db) > 0.01:
+            log.warning(
+                "snr_db is %g, and the link budget of the pass gives %.1f; use its snr_db(link)", snr_db, budget_db
+            )
         self.seed = check_integer("seed", seed)
         self._recording = None if faults.interferer_file is None else _read_recording(faults.interferer_file, link)
         self.start()
@@ -150,13 +158,13 @@ class LeoChannel(Block):
 
 
 def _read_recording(path: str, link: Link) -> Recording:
-    """Another transmitter's signal, from a SigMF recording of one channel."""
-    source = SigmfSource(path, replace(link, array=(1, 1), positions=None))
-    pieces, count = [], 0
-    for chunk in source:
-        pieces.append(chunk.samples.ravel())
-        if (count := count + len(pieces[-1])) > _LONGEST_RECORDING:
-            raise InputError(f"{path} is past the limit of {_LONGEST_RECORDING} samples for an interferer")
-    if not any(piece.any() for piece in pieces) or not all(np.isfinite(piece).all() for piece in pieces):
+    """Another transmitter's signal. Without a rate of its own, it has the link's."""
+    recording = open_recordings(path)[0]
+    if recording.channels != 1:
+        raise InputError(f"{path} has {recording.channels} channels, and an interferer has one")
+    if recording.length > _LONGEST_RECORDING:
+        raise InputError(f"{path} is past the limit of {_LONGEST_RECORDING} samples for an interferer")
+    samples = recording.read(0, recording.length)[:, 0]
+    if not samples.any() or not np.isfinite(samples).all():
         raise InputError(f"{path} cannot be an interferer: it is silent, or holds NaN or infinity")
-    return Recording(np.concatenate(pieces), source.output.sample_rate or link.sample_rate)
+    return Recording(samples, recording.sample_rate or link.sample_rate)

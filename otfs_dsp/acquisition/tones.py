@@ -1,0 +1,140 @@
+"""Tones, and other signals that are much narrower than the link's band.
+
+Devices are as wide as the band, so whatever stands far above the median of the spectrum around it is not theirs.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.fft import fft, ifft, next_fast_len
+
+from otfs_dsp.channel import tone
+
+_GROUPS = 64  # in the link's band; the floor is the median of half as many
+_STANDS_OUT = 100  # times the floor; multipath, the repeats in a symbol and chance together stay below this
+_RAISED = 3  # times the floor: the skirts of what stands out
+_PURE = 0.9  # the share of the power around a peak that a tone must explain
+_AROUND = 8  # bins on each side
+_MOST_TONES = 8
+_WIDEST = 0.4  # of the link's band
+
+
+@dataclass(frozen=True)
+class Narrow:
+    """A signal that was taken out. Frequencies are in cycles a sample, and a tone has no width.
+
+    Attributes:
+        frequency: its centre.
+        width: the band that was notched.
+        signature: how it reaches each antenna.
+    """
+
+    frequency: float
+    width: float
+    signature: np.ndarray
+
+
+@dataclass(frozen=True)
+class Band:
+    """Where the link is in a stream, in cycles a sample: its `centre`, its `width`, and how far devices may `reach`."""
+
+    centre: float
+    width: float
+    reach: float
+
+
+def remove_narrow(samples: np.ndarray, band: Band, levels: np.ndarray) -> tuple[np.ndarray, list[Narrow]]:
+    """Samples [time, antenna] without the narrow signals in the band, and what those were.
+
+    They are looked for on the loudest antenna, by its `levels` [antenna].
+
+    A tone is fitted and subtracted, which costs the devices one dimension of all the samples. Anything else is notched,
+    but only along its own signature: an array keeps the rest of those frequencies.
+    """
+    found: list[Narrow] = []
+    loudest = levels.argmax()
+    taper = _taper(len(samples)) / (levels[loudest] + np.float32(1e-30))
+    while len(samples) * band.width >= 4 * _GROUPS:
+        power = _power(samples[:, loudest] * taper)
+        if (floor := _floor(power, band)) is None:
+            break
+        peak = int((power / floor).argmax())
+        frequency, wave, amplitudes = _fit_tone(samples, peak / len(power))
+        without = samples - np.outer(wave, amplitudes)
+        near = np.arange(peak - _AROUND, peak + _AROUND + 1) % len(power)
+        before, after = ((part[near] - floor[peak]).sum() for part in (power, _power(without[:, loudest] * taper)))
+        if len(found) == _MOST_TONES or after > (1 - _PURE) * before:
+            samples, notched = _notch(samples, power / floor, band)
+            return samples, found + notched
+        samples = without
+        found.append(Narrow(_signed(frequency), 0, amplitudes))
+    return samples, found
+
+
+def _floor(power: np.ndarray, band: Band) -> np.ndarray | None:
+    """The floor under each bin, which is infinite outside the band; or None if nothing stands out from it."""
+    starts, counts, neighbours = _groups(len(power), band)
+    means = np.add.reduceat(power, starts) / counts
+    if power.max() <= _STANDS_OUT * means.min():
+        return None
+    floors = np.full(len(starts), np.inf)
+    middle = neighbours.shape[1] // 2
+    floors[neighbours[:, middle]] = np.partition(means[neighbours], middle)[:, middle] + 1e-9 * means.max()
+    if not (np.maximum.reduceat(power, starts) > _STANDS_OUT * floors).any():
+        return None
+    return np.repeat(floors, counts)
+
+
+def _power(signal: np.ndarray) -> np.ndarray:
+    return np.abs(fft(signal, next_fast_len(len(signal)), overwrite_x=True)) ** 2
+
+
+@lru_cache(maxsize=4)
+def _taper(length: int) -> np.ndarray:
+    return np.hanning(length).astype(np.float32)
+
+
+@lru_cache(maxsize=4)
+def _groups(size: int, band: Band) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each group's first bin and count of bins; and for each group in the band, those around it."""
+    count = round(_GROUPS / band.width)
+    edges = np.arange(count + 1) * size // count
+    inside = np.flatnonzero(np.abs(_signed((np.arange(count) + 0.5) / count - band.centre)) <= band.reach)
+    return edges[:-1], np.diff(edges), (inside[:, None] + np.arange(-_GROUPS // 4, _GROUPS // 4 + 1)) % count
+
+
+def _fit_tone(samples: np.ndarray, frequency: float) -> tuple[float, np.ndarray, np.ndarray]:
+    """The tone within a bin of `frequency`, by Newton's method: its frequency, wave [time] and amplitudes [antenna]."""
+    count = len(samples)
+    times = np.arange(count) - (count - 1) / 2
+    weights = np.array([np.ones(count), times / (times @ times / count)]) / count
+    for _ in range(4):
+        amplitudes, slopes = (weights * tone(-frequency, times[0], count)) @ samples
+        turn = np.vdot(amplitudes, slopes).imag / (np.vdot(amplitudes, amplitudes).real + 1e-300)
+        frequency += np.clip(turn / (2 * np.pi), -0.5 / count, 0.5 / count)
+    wave = tone(frequency, times[0], count)
+    return frequency, wave.astype(np.complex64), (wave.conj() @ samples / count).astype(np.complex64)
+
+
+def _notch(samples: np.ndarray, heights: np.ndarray, band: Band) -> tuple[np.ndarray, list[Narrow]]:
+    """Wiener's filter on each run of raised bins that has one which stands out. `heights` are over the floor."""
+    size, width = len(heights), 2 * _AROUND + 1
+    smooth = np.convolve(np.pad(heights, _AROUND, "wrap"), np.hanning(width) / _AROUND, "valid")
+    order = np.roll(np.arange(size), -int(smooth.argmin()))  # so that no run wraps round
+    runs = np.split(order, np.flatnonzero(np.diff(smooth[order] > _RAISED)) + 1)[1::2]
+    spectra, found, left = fft(samples, size, axis=0), [], _WIDEST * band.width * size
+    for bins in sorted((run for run in runs if heights[run].max() > _STANDS_OUT), key=lambda run: -heights[run].sum()):
+        if (left := left - len(bins)) < 0:
+            break
+        part = spectra[bins].astype(complex)
+        signature = np.linalg.eigh(part.T @ part.conj())[1][:, -1]
+        spectra[bins] = part - np.outer(part @ signature.conj() * (1 - 1 / smooth[bins]), signature)
+        centre = bins[0] + np.average(np.arange(len(bins)), weights=heights[bins])
+        found.append(Narrow(_signed(centre / size), len(bins) / size, signature))
+    return (np.ascontiguousarray(ifft(spectra, axis=0)[: len(samples)]) if found else samples), found
+
+
+def _signed(cycles: Any) -> Any:
+    return (cycles + 0.5) % 1 - 0.5

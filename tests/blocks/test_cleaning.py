@@ -1,0 +1,168 @@
+"""Interference that plain NumPy made, through the Cleaner and the FrontEnd."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from blocks import Domain, Frame, FrontEnd
+from blocks.cleaner import Cleaner
+from otfs_dsp import Link, Multipath, Path
+from otfs_dsp.acquisition.levels import measure
+from otfs_dsp.channel import complex_noise, propagate
+from otfs_dsp.metrics import decibels, energy
+from otfs_dsp.modem import device_grid, modulate
+from tests.support import SMALL, antenna_frames, chunks, same_frames
+
+LINK = replace(SMALL, doppler_bins=19, array=(2, 2), max_doppler_hz=5e3)
+ONE = replace(LINK, array=(1, 1))
+T, RATE, DEVICE = LINK.frame_samples, LINK.sample_rate, 1 / np.sqrt(LINK.pilot_cells)
+WAVE = np.exp(1j * np.pi * np.array([0, -0.5, 0.3, -0.2]))  # from (0.3, -0.5)
+
+
+def traffic(link=LINK, frames=5, **scenario):
+    return np.vstack([frame.samples for frame in antenna_frames(link, frames, **scenario)])
+
+
+def cleaned(samples, link=LINK, size=999, rate=None, **options):
+    stream = chunks(link, samples, size, rate)
+    return np.vstack([chunk.samples for chunk in Cleaner(link, rate, **options).process(stream)])
+
+
+def left_db(mended, clean):
+    return decibels(energy(mended - clean) / energy(clean))
+
+
+def turning(cycles):
+    return np.exp(2j * np.pi * np.cumsum(cycles))[:, None]
+
+
+def test_the_kernel_gives_each_slices_mean_and_peak():
+    samples = complex_noise(np.random.default_rng(0), (250, 3))
+    sizes = np.abs([samples.real, samples.imag])
+    slices = np.array([sizes[:, :100], sizes[:, 100:200], sizes[:, 150:]])
+    np.testing.assert_allclose(measure(samples, 100)[1:], [slices.mean((1, 2)), slices.max((1, 2))], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("link", "scenario"),
+    [
+        (LINK, {"active": 0}),
+        (LINK, {"active": 1, "snr_db": 40}),
+        (LINK, {"active": 8, "propagation": Multipath(fractional_delays=True, independent_doppler=True)}),
+        (ONE, {"active": 1, "snr_db": 30, "propagation": Multipath(fractional_delays=True, independent_doppler=True)}),
+        (replace(LINK, rolloff=0.25, slotted=False, max_doppler_hz=5e6), {"active": None, "load": 1, "snr_db": 25}),
+    ],
+)
+def test_ordinary_traffic_passes_untouched_and_unremarked(link, scenario, caplog):
+    frames = list(antenna_frames(link, 20, **scenario))
+    samples = np.vstack([frame.samples for frame in frames])
+    assert np.array_equal(cleaned(samples, link, rate=frames[0].sample_rate), samples)
+    assert not link.slotted or same_frames(FrontEnd(link).process(frames), frames)
+    assert not caplog.text
+
+
+def test_pilots_alone_and_pilots_like_impulses_are_not_interference(caplog):
+    spike = np.zeros((8, 30, 19))
+    spike[np.arange(8), np.arange(8)] = 1
+    for link in (LINK, replace(LINK, pilots=spike)):
+        sent = propagate(link, [(modulate(link, device_grid(link, 2)), [Path(0, 0, 1, (0.1, 0.2))])])
+        frame = Frame(link, Domain.ANTENNA_IQ, sent + complex_noise(np.random.default_rng(0), sent.shape, 1e-7))
+        assert same_frames(FrontEnd(link).process([frame]), [frame])
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("link", [LINK, ONE])
+def test_a_tone_is_subtracted_and_named_once(link, caplog):
+    clean = traffic(link)
+    tone = 100 * DEVICE * turning(np.full(len(clean), 0.1234)) * WAVE[: link.antennas]
+    assert left_db(cleaned(clean + tone + 0.3, link), clean) < -22
+    (message,) = caplog.messages
+    assert float(re.search(r"a tone at (\S+) kHz", message)[1]) == pytest.approx(0.1234 * RATE / 1e3, abs=1)
+    assert ("from direction (+0.30, -0.50)" in message) == (link is LINK)
+
+
+def test_only_what_is_in_the_links_band_is_named_and_from_its_carrier(caplog):
+    noise = complex_noise(np.random.default_rng(0), (20000, 4))
+    inside, outside = (5 * turning(np.full(len(noise), cycles)) for cycles in (0.3, -0.2))
+    mended = cleaned(noise + inside + outside, rate=4 * RATE, frequency_hz=LINK.carrier_hz - RATE)
+    assert left_db(mended - outside, noise) < -25
+    assert float(re.search(r"at (\S+) kHz", caplog.text)[1]) == pytest.approx(0.2 * RATE / 1e3, abs=1)
+
+
+def test_fsk_is_notched_along_its_own_direction_only(caplog):
+    clean = traffic()
+    bits = np.random.default_rng(0).choice([-0.005, 0.005], len(clean) // 80).repeat(80)
+    mended = cleaned(clean + 10 * DEVICE * turning(bits - 0.2) * WAVE)
+    error = mended - clean
+    assert left_db(mended, clean) < -6 and left_db(clean + error - np.outer(error @ WAVE.conj() / 4, WAVE), clean) < -25
+    assert len(caplog.messages) == 1 and "kHz wide" in caplog.text
+
+
+def test_impulses_are_blanked_whatever_the_chunks_and_the_scale(caplog):
+    clean = traffic()
+    hits = np.random.default_rng(0).random(clean.shape) < 5e-3
+    hits[:200] = hits[-200:] = False
+    spoiled = (clean + 40 * DEVICE * hits).astype(np.complex64)
+    for size, scale in ((10**6, 1), (7, 1), (T, 2.0**60), (T, 2.0**-60)):
+        assert np.array_equal(cleaned(spoiled * scale, size=size), np.where(hits, 0, clean) * scale)
+    assert caplog.text.count("impulses") == 4
+
+
+def test_wide_band_noise_and_a_noisy_antenna_are_named(caplog):
+    clean = traffic(active=2)
+    jam = complex_noise(np.random.default_rng(0), (len(clean), 1), 100 * DEVICE**2)
+    gains = np.exp(1j * np.arange(4) ** 2)
+    cleaned((clean + jam * WAVE) * gains, calibration=gains)
+    cleaned(clean + jam * [0, 0, 1, 0])
+    wide, noisy = caplog.messages
+    direction = re.search(r"wide-band signal from direction \((\S+), (\S+)\)", wide).groups()
+    assert list(map(float, direction)) == pytest.approx([0.3, -0.5], abs=0.02) and "antenna 2 is noisy" in noisy
+
+
+def test_the_cleaner_keeps_gaps_tags_and_time_and_holds_back_little():
+    samples, cleaner = traffic(frames=4), Cleaner(LINK)
+    samples[50, 0] = np.nan
+    stream = [
+        Frame(LINK, Domain.STREAM, samples[:T], 0, 100, tags={"a": 1}, time_ns=0),
+        Frame(LINK, Domain.STREAM, samples[T : 3 * T], 1, 100 + T, tags={"a": 2}),
+        Frame(LINK, Domain.STREAM, samples[3 * T :], 2, 150 + 3 * T, lost=50),
+    ]
+    assert sum(len(chunk.samples) for given in stream[:2] for chunk in cleaner.work(given)) >= 2 * T
+    out = list(cleaner.process(stream))
+    assert np.array_equal(np.vstack([chunk.samples for chunk in out]), samples, equal_nan=True)
+    assert [(chunk.sample_start, chunk.lost) for chunk in out if chunk.lost] == [(150 + 3 * T, 50)]
+    assert sum(len(chunk.samples) for chunk in out if chunk.tags == {"a": 1}) == T
+    assert out[1].time_ns == round((out[1].sample_start - 100) / RATE * 1e9)
+
+
+@pytest.mark.parametrize(
+    ("link", "span", "antennas"),
+    [(LINK, slice(700, None), slice(None)), (LINK, slice(500, 900), 1), (ONE, slice(300), slice(None))],
+)
+def test_a_gain_step_is_undone_and_named_once(link, span, antennas, caplog):
+    frames, gains = list(antenna_frames(link, active=2)), np.ones((T, link.antennas))
+    gains[span, antennas] = 4
+    mended = FrontEnd(link).process(frame.replace(samples=frame.samples * gains) for frame in frames)
+    for frame, clean in zip(mended, frames, strict=True):
+        assert left_db(frame.samples * np.sqrt(energy(clean.samples) / energy(frame.samples)), clean.samples) < -17
+    assert len(caplog.messages) == 1 and re.search("gain steps by [-+]1[123] dB", caplog.text)
+
+
+@pytest.mark.parametrize("link", [LINK, ONE])
+def test_a_transmitter_that_joins_in_is_no_gain_step(link, caplog):
+    (frame,) = antenna_frames(link, 1, snr_db=20)
+    jam = complex_noise(np.random.default_rng(0), (T, 1), 40 * DEVICE**2) * WAVE[: link.antennas]
+    jam[:1000] = 0
+    jammed = [frame.replace(samples=frame.samples + jam)]
+    assert same_frames(FrontEnd(link).process(jammed), jammed) and "gain" not in caplog.text
+
+
+def test_the_front_end_cleans_frames_that_no_cleaner_has():
+    (frame,) = antenna_frames(Link(array=(4, 4)), 1)
+    spoiled = frame.samples + turning(np.full(len(frame.samples), 0.3))
+    spoiled[2000, 5] = 10
+    frames = [frame.replace(samples=spoiled)]
+    assert left_db(next(FrontEnd(frame.link).process(frames)).samples, frame.samples) < -25
+    assert same_frames(FrontEnd(frame.link, cleaned=True).process(frames), frames)
