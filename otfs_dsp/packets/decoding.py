@@ -2,6 +2,9 @@
 
 Each round separates the devices that are still undecoded, and decodes them softly. A packet that passes its CRC is
 cancelled exactly; one that fails is cancelled as far as the decoder believes it. That parts devices sharing a beam.
+
+The two halves pass each other only what is new (expectation propagation): if cells z in noise of variance t decode to
+means x of variance v, the equaliser is given (x - z v / t) / (1 - v / t), of variance v / (1 - v / t).
 """
 
 from collections.abc import Sequence
@@ -10,49 +13,81 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_dsp.devices import Device
-from otfs_dsp.kernels.dft import dft_matrix
+from otfs_dsp.errors import InputError
 from otfs_dsp.link import Link
-from otfs_dsp.packets.equaliser import Equaliser
+from otfs_dsp.packets.equaliser import Equaliser, local_power
 from otfs_dsp.packets.packet import ReceivedPacket, payload_limit
 
-_MOST_ROUNDS = 12
-_CLEAN = 0.1  # cells this free of noise that fail the CRC hold no packet
-_PROGRESS = 0.02  # the least drop in some device's variance that is worth another round
-_CAUTION = 0.45  # the ratios that go round the loop are too sure of themselves, and would lock in wrong bits
+_MOST_ROUNDS = 100
+_PROGRESS = 0.01
+_NEARLY = 0.1  # the variance of decoded cells below which the right codeword may be among the likeliest few
+_LEAST_VARIANCE = 0.005
+_DAMPING = 0.0
+_CAUTION = 1.0
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """One device's payload (None if it failed its CRC), and its equalised data cells [data bin, k] at unit power."""
+    """What became of one device's data cells, which are [data bin, k] at unit power.
+
+    Attributes:
+        payload: None if it failed its CRC.
+        cells: as equalised.
+        means: the decoder's soft means of the cells if the CRC failed, and otherwise None.
+    """
 
     payload: bytes | None
     cells: np.ndarray
+    means: np.ndarray | None = None
 
 
-def decode_frame(link: Link, grid: np.ndarray, devices: Sequence[Device]) -> dict[int, Decoded]:
-    """Decode the frame [l, k, ay, az], by device id. A device with no path, or a link with no packet, gives nothing."""
+def decode_frame(
+    link: Link, grid: np.ndarray, devices: Sequence[Device], weights: np.ndarray | None = None
+) -> dict[int, Decoded]:
+    """Decode the frame [l, k, ay, az], by device id. A device with no path, or a link with no packet, gives nothing.
+
+    `weights` [n] is each symbol's relative precision, 1 / noise variance, where that is known.
+    """
+    if weights is not None:
+        weights = _checked(link, weights)
     devices = [device for device in devices if device.paths and device.strongest.gain]
     if not devices or payload_limit(link) < 0:
         return {}
-    equaliser = Equaliser(link, grid, devices)
-    to_doppler, to_symbols = dft_matrix(link.doppler_bins), dft_matrix(link.doppler_bins, +1)
-    means = np.zeros((len(devices), link.doppler_bins, link.data_bins), np.complex64)
-    variances = np.ones(len(devices))
-    results = {}
+    equaliser = Equaliser(link, grid, devices, weights)
+    means = np.zeros((len(devices), link.data_bins, link.doppler_bins), np.complex64)
+    variances = np.ones(means.shape[:2], np.float32)
+    waiting, results = np.arange(len(devices)), {}
+    doubts: list[float] = []
     for _ in range(_MOST_ROUNDS):
-        estimates, noises = equaliser.estimate(means, variances)
-        before, packets = variances.copy(), {}
-        for i in np.flatnonzero(variances):
-            device, cells = devices[i].id, (to_doppler @ estimates[i]).T
-            packets[i] = ReceivedPacket(link, device, cells * np.float32(_CAUTION * np.sqrt(8) / noises[i]))
-            results[device] = Decoded(packets[i].payload, cells)
-            variances[i] *= packets[i].payload is None and noises[i] > _CLEAN
-        if not variances.any():
+        cells, noises = (values[waiting] for values in equaliser.estimate(means, variances))
+        llrs = cells * (_CAUTION * 8**0.5 / noises)[:, :, None]
+        packets = [ReceivedPacket(link, devices[i].id, ratios) for i, ratios in zip(waiting, llrs, strict=True)]
+        if all(packet.payload is not None for packet in packets):
+            return results | {devices[i].id: Decoded(packets[j].payload, cells[j]) for j, i in enumerate(waiting)}
+        beliefs = np.array([packet.mean_cells() for packet in packets])
+        left = np.maximum(1 - local_power(link, beliefs), 0)
+        for j, (i, packet) in enumerate(zip(waiting, packets, strict=True)):
+            if packet.payload is None and left[j].mean() < _NEARLY:
+                packet.search()
+                if packet.payload is not None:
+                    beliefs[j] = packet.mean_cells()
+            results[devices[i].id] = Decoded(packet.payload, cells[j], beliefs[j] if packet.payload is None else None)
+        failed = np.array([packet.payload is None for packet in packets])
+        means[waiting[~failed]], variances[waiting[~failed]] = beliefs[~failed], 0
+        waiting, cells, noises, beliefs, left = (part[failed] for part in (waiting, cells, noises, beliefs, left))
+        doubts.append(float(left.mean(axis=1).sum()))
+        if not len(waiting) or (len(doubts) > 2 and doubts[-1] > doubts[-3] - _PROGRESS * len(waiting) ** 0.5):
             break
-        for i, packet in packets.items():
-            belief = packet.mean_cells(coded=bool(variances[i]))
-            means[i] = to_symbols @ belief.T
-            variances[i] = max(1 - np.mean(np.abs(belief) ** 2), 0.01) if variances[i] else 0
-        if (before - variances).max() < _PROGRESS:
-            break
+        shares = np.minimum(left / noises, 0.9)
+        fresh = (beliefs - shares[:, :, None] * cells) * (1 / (1 - shares))[:, :, None]
+        means[waiting] += (1 - _DAMPING) * (fresh - means[waiting])
+        spread = np.sqrt(np.clip(left / (1 - shares), _LEAST_VARIANCE, 1))
+        variances[waiting] = (_DAMPING * np.sqrt(variances[waiting]) + (1 - _DAMPING) * spread) ** 2
     return results
+
+
+def _checked(link: Link, weights: np.ndarray) -> np.ndarray:
+    weights = np.asarray(weights, float)
+    if weights.shape != (link.doppler_bins,) or not (weights.min() >= 0 and 0 < weights.max() < np.inf):
+        raise InputError(f"weights must be {link.doppler_bins} finite numbers, none negative and not all zero")
+    return weights

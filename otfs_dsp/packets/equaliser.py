@@ -1,237 +1,215 @@
-"""Separating the devices' data, given their paths: joint linear MMSE over all devices, phase ramp included.
+"""Separating the devices' data, given their paths: joint linear MMSE over all devices.
 
-Everything here is in the symbol domain [n, l], where a path is a shift along l and a rotation. The array enters only
-through the *beams*, one for each direction that a device arrives from, and their Gram matrix. So the cost does not
-grow with the number of antennas.
+The array is first reduced to white *streams*, no more of them than there are beams. With A the map from the devices'
+data to the streams, and V the variances of the data, the equaliser finds
+
+    q = A^H (A V A^H + I)^-1 (y - A means)
 """
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.angle import steering, to_angle
-from otfs_dsp.channel import complex_noise, delay_taps
 from otfs_dsp.devices import Device
 from otfs_dsp.kernels.dft import constant
 from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.simd import Single, matmul, mix, scaled
+from otfs_dsp.kernels.simd import inner, mix
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
-from otfs_dsp.modem import device_grid, modulate
-from otfs_dsp.sensing import to_symbols
+from otfs_dsp.modem import device_grid
+from otfs_dsp.packets.combining import fit_combiner, symbol_matrix, to_symbols
+from otfs_dsp.packets.filters import Bank, Filters, add_filtered, width
 
-_SINC_REACH = 32  # taps on each side of a delay between taps
-_MOST_STEPS = 40
-_TOLERANCE = 1e-3  # of the variance of noise, or of 0.2 where that is more: QPSK needs no better
-
-
-class _Paths(NamedTuple):
-    """Every path, for the kernels. Path p is a filter of `lengths[p]` real `weights`, from the delay `shifts[p]`."""
-
-    devices: np.ndarray
-    beams: np.ndarray
-    shifts: np.ndarray
-    lengths: np.ndarray
-    weights: np.ndarray
-    by_symbol: np.ndarray
-    """[path, n]: the gain and Doppler rotation at the start of each symbol."""
-    by_sample: np.ndarray
-    """[path, l]: the ramp."""
+_NEGLIGIBLE = 1e-4  # of the weakest device's power: a tap that is not worth its cost
+_EARLY = 3  # rows of the pilot window that the data's pulses reach
+_MOST_STEPS = 24
+_TOLERANCE = 3e-3  # the power of a step, over that of the solution
+_NEIGHBOURS = 300  # cells that an estimate of a variance is averaged over
 
 
 class Equaliser:
-    """One frame [l, k, ay, az] and the paths of its devices. Data cells are [device, n, data bin], at unit power."""
+    """One frame [l, k, ay, az], the paths of its devices, and if it is known each symbol's relative precision [n].
 
-    def __init__(self, link: Link, grid: np.ndarray, devices: Sequence[Device]) -> None:
-        self._link = link
-        unit = max(abs(device.strongest.gain) for device in devices) / np.sqrt(link.pilot_cells)
-        beams = {(i, path.direction): None for i, device in enumerate(devices) for path in device.paths}
-        self._paths = _tabulate(link, devices, list(beams), 1 / (unit * np.sqrt(link.pilot_cells)))
-        received = to_symbols(grid.reshape(*grid.shape[:2], -1) * np.float32(1 / unit))
-        known = np.array([_pilot_symbols(link, device.id) for device in devices])
-        pilots = np.zeros((len(beams), *received.shape[:2]), np.complex64)
-        _propagate(pilots, known, -link.cyclic_prefix, self._paths, np.ones(len(devices), np.float32))
-        signatures, self._noise = _signatures(link, received, pilots, [direction for _, direction in beams])
-        self._gram = np.ascontiguousarray(signatures.conj() @ signatures.T)
-        beamformed = matmul(received.reshape(1, -1, link.antennas), signatures.T.conj()[None])[0].T
-        self._beamformed = beamformed - matmul(self._gram, pilots.reshape(1, len(beams), -1))[0]
-        powers = self._gram.diagonal().real[self._paths.beams] * np.abs(self._paths.by_symbol[:, 0]) ** 2
-        self._powers = np.bincount(self._paths.devices, powers, len(devices)).astype(np.float32)
-        self._noise = max(self._noise, 1e-5 * float(self._powers.max()))
+    Data cells are [device, data bin, k], at unit power, and variances are [device, data bin].
+    """
+
+    def __init__(
+        self, link: Link, grid: np.ndarray, devices: Sequence[Device], weights: np.ndarray | None = None
+    ) -> None:
+        self._link, self._first = link, max(link.pilot_bins - _EARLY, 0)
+        gains = [abs(device.strongest.gain) for device in devices]
+        unit = max(gains)
+        cells = np.asarray(grid, np.complex64).reshape(*grid.shape[:2], -1)
+        scale = np.float32(np.sqrt(link.pilot_cells) / unit)
+        window = to_symbols(link, np.multiply(cells[: link.pilot_bins].transpose(2, 0, 1), scale, order="C"))
+        # Paths that nearly cancel have gains far above the signal's.
+        weakest = min((min(gains) / unit) ** 2, energy(window) / (link.antennas * link.pilot_cells))
+        self._filters = filters = Filters(link, devices, 1 / unit, _NEGLIGIBLE * max(weakest, 1e-6))
+        pilots = filters.send(np.array([_pilot_symbols(link, device.id) for device in devices]), 0)
+        shades = np.zeros(width(link), np.float32)
+        shades[: link.doppler_bins] = 1 if weights is None else np.sqrt(weights / np.max(weights))
+        combiner = fit_combiner(link, window, pilots[:, : link.pilot_bins], filters.signatures, shades)
+        self._shades, self._mixing = combiner.shades, combiner.mixing
+        filters.shade(self._shades)
+        streams = (combiner.weights * scale) @ cells[self._first :].reshape(-1, link.antennas).T
+        streams = to_symbols(link, streams.reshape(len(streams), -1, link.doppler_bins))
+        streams -= _mixed(self._mixing, pilots[:, self._first :])
+        self._streams = streams * self._shades
 
     def estimate(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each device's data as seen given everyone's `means` and `variances` [device], and its noise variance.
+        """Each device's data as seen given everyone's `means` and `variances`, and the variance of its noise.
 
-        With C = A V A^H + noise, q = A^H C^-1 (y - A means) and xi = diag(A^H C^-1 A), the estimate is means + q / xi.
-        It owes nothing to its own mean. A device of variance 0 is only cancelled.
-
-        When the variances are right, xi is the mean of |q|^2. A decoder's own opinion of its variance is not to be
-        trusted that far, so after the first round xi is measured with a random probe.
+        With xi the diagonal of A^H (A V A^H + I)^-1 A, the estimate is means + q / xi, which owes nothing to its own
+        mean. xi is also the mean of |q|^2. A device of variance 0 is only cancelled.
         """
-        link = self._link
-        system = self._paths, self._gram, link.pilot_bins, link.delay_bins
+        link, left = self._link, self._streams
+        if means.any():
+            symbols = np.zeros((len(means), link.delay_bins + 1, width(link)), np.complex64)
+            symbols[:, link.pilot_bins : link.pilot_bins + link.data_bins] = to_symbols(link, means)
+            left = left - _mixed(self._mixing, self._filters.send(symbols, self._first))
+        scores = self._scores(left, variances)
+        scores = (scores.reshape(-1, width(link)) @ symbol_matrix(link).T.conj()).reshape(means.shape)
+        xi = np.maximum(local_power(link, scores), 1e-9)
+        return means + scores * (1 / xi)[:, :, None], np.maximum(1 / xi - variances, 0.05 / xi)
 
-        def scores(beamformed: np.ndarray, cells: np.ndarray) -> np.ndarray:
-            matched = _matched(beamformed, np.ascontiguousarray(cells, np.complex64), system)
-            return _solve(matched, system, variances.astype(np.float32), self._powers, np.float32(self._noise))
+    def _scores(self, left: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """q [device, data bin, n]. On the principal axes of the streams' covariance, its diagonal is nearly all."""
+        link, filters = self._link, self._filters
+        live = variances.any(axis=1)[filters.owners]
+        beams = np.where(live, np.cumsum(live) - 1, -1)[filters.beams]
+        mixing, loads = self._mixing[:, live], np.zeros((np.count_nonzero(live), left.shape[1]), np.float32)
+        offset = link.pilot_bins - self._first
+        _add_loads(loads, offset, beams, variances, filters.devices, filters.forward, filters.powers)
+        if len(mixing) > 1:
+            powers, axes = np.linalg.eigh((mixing * loads.max(axis=1)) @ mixing.T.conj())
+            axes = axes[:, powers >= min(1e-3, 1e-3 * powers[-1], powers[-1])].T.conj()
+            mixing, left = axes @ mixing, _mixed(axes, left)
+        inverse = 1 / (1 + (np.abs(mixing) ** 2 @ loads)[:, :, None] * np.repeat(self._shades**2, 2))
+        spatial = np.ascontiguousarray(mixing), np.ascontiguousarray(mixing.T.conj())
+        routes = beams, filters.devices, self._first, link.pilot_bins
+        return _solve(left, inverse.reshape(-1), variances, *spatial, filters.forward, filters.adjoint, *routes)
 
-        q = scores(self._beamformed, means)
-        xi = power = (np.abs(q) ** 2).mean(axis=(1, 2))
-        if variances.min() < 1:
-            probe = complex_noise(np.random.default_rng(0), means.shape) * np.sqrt(variances)[:, None, None]
-            response = (probe.conj() * scores(np.zeros_like(self._beamformed), -probe)).real.sum(axis=(1, 2))
-            xi = response / ((np.abs(probe) ** 2).sum(axis=(1, 2)) + 1e-12)
-        xi = np.maximum(xi, 1e-6)
-        noises = np.maximum(power / xi**2, 1 / xi)
-        return means + q / xi[:, None, None], np.maximum(noises - variances, 0.05 * noises)
+
+def local_power(link: Link, cells: np.ndarray) -> np.ndarray:
+    """The mean of |cells|^2 around each data bin: [device, data bin, k] to [device, data bin]."""
+    parts = cells.view(np.float32)
+    return np.einsum("uik,uik->ui", parts, parts) @ _smoother(link)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=8)
+def _smoother(link: Link) -> np.ndarray:
+    bins = np.arange(link.data_bins)
+    weights = np.maximum(1 - np.abs(bins - bins[:, None]) * link.doppler_bins / _NEIGHBOURS, 0)
+    return (weights / weights.sum(axis=0) / link.doppler_bins).astype(np.float32)
+
+
+@lru_cache(maxsize=1024)
 def _pilot_symbols(link: Link, device: int) -> np.ndarray:
-    """What a device sends apart from its data, on the scale of unit-power cells: [n, Mcp + l]."""
-    waveform = modulate(link, device_grid(link, device)) * link.pilot_cells**0.5
-    return constant(waveform.reshape(link.doppler_bins, -1))
+    """What a device sends apart from its data, on the scale of unit-power cells: [l <= M, n]."""
+    return constant(to_symbols(link, np.pad(device_grid(link, device), [(0, 1), (0, 0)]) * link.pilot_cells**0.5))
 
 
-def _tabulate(
-    link: Link, devices: Sequence[Device], beams: list[tuple[int, tuple[float, float]]], scale: float
-) -> _Paths:
-    owners = [(i, path) for i, device in enumerate(devices) for path in device.paths]
-    delays = np.array([delay_taps(link, path) for _, path in owners])
-    between = delays % 1 > 0
-    shifts = np.floor(delays).astype(np.intp) - (_SINC_REACH - 1) * between
-    turns = np.array([2j * np.pi * path.doppler_hz / link.sample_rate for _, path in owners])[:, None]
-    starts = link.cyclic_prefix + link.symbol_samples * np.arange(link.doppler_bins) - delays[:, None]
-    return _Paths(
-        np.array([i for i, _ in owners]),
-        np.array([beams.index((i, path.direction)) for i, path in owners]),
-        shifts,
-        np.where(between, 2 * _SINC_REACH, 1),
-        np.sinc(np.arange(2 * _SINC_REACH) + (shifts - delays)[:, None]).astype(np.float32),
-        (np.array([[path.gain * scale] for _, path in owners]) * np.exp(turns * starts)).astype(np.complex64),
-        np.exp(turns * np.arange(link.delay_bins)).astype(np.complex64),
-    )
+def _mixed(matrix: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    return np.dot(matrix, signals.reshape(len(signals), -1)).reshape(-1, *signals.shape[1:])
 
 
-def _signatures(
-    link: Link, received: np.ndarray, pilots: np.ndarray, directions: list[tuple[float, float]]
-) -> tuple[np.ndarray, float]:
-    """Each beam's spatial signature [beam, a], and the noise variance, from the pilot window.
+@kernel
+def _add_loads(
+    loads: np.ndarray,
+    offset: int,
+    beams: np.ndarray,
+    variances: np.ndarray,
+    devices: np.ndarray,
+    bank: Bank,
+    powers: np.ndarray,
+) -> None:
+    """loads [beam, l] += the power of what is unknown in each beam, where the data start at l = `offset`."""
+    for f in range(len(beams)):
+        if beams[f] >= 0:
+            for j in range(bank.starts[f], bank.starts[f + 1]):
+                start = offset + bank.shifts[j]
+                for l in range(max(start, 0), min(start + variances.shape[1], loads.shape[1])):
+                    loads[beams[f], np.uintp(l)] += powers[j] * variances[devices[f], np.uintp(l - start)]
 
-    A signature is its direction's steering vector, unless the pilots show otherwise (an uncalibrated array).
+
+@kernel
+def _solve(
+    streams: np.ndarray,
+    inverse: np.ndarray,
+    variances: np.ndarray,
+    mixing: np.ndarray,
+    unmixing: np.ndarray,
+    forward: Bank,
+    adjoint: Bank,
+    beams: np.ndarray,
+    devices: np.ndarray,
+    first: int,
+    first_data: int,
+) -> np.ndarray:
+    """A^H C^-1 streams for C = A V A^H + I, by conjugate residuals, with `inverse` for that of C's diagonal.
+
+    Conjugate gradients would chase the noise that lies where no data do, and overshoot when stopped early.
     """
-    window = received[:, : link.pilot_bins].reshape(link.pilot_cells, -1)
-    sent = pilots[:, :, : link.pilot_bins].reshape(len(pilots), -1)
-    signatures = to_angle(np.array([steering(link, d) for d in directions], np.complex64)).reshape(len(sent), -1)
-    left = window - matmul(sent.T, signatures[None])[0]
-    gram = (sent.conj() @ sent.T).astype(complex)
-    inverse = np.linalg.inv(gram + np.diag(1e-4 * gram.diagonal() + 1e-20))
-    correlation = matmul(sent.conj(), left[None])[0]
-    errors = inverse @ correlation
-    noise = (energy(left) - np.vdot(errors, correlation).real) / link.antennas / max(len(window) - len(sent), 1)
-    misfit = (np.abs(errors) ** 2).sum(axis=1) > 2 * (link.antennas + 4) * noise * inverse.diagonal().real
-    signatures[misfit] += errors[misfit]
-    return signatures, float(noise)
-
-
-@kernel
-def _propagate(beams: np.ndarray, cells: np.ndarray, first: int, paths: _Paths, scales: np.ndarray) -> None:
-    """beams [beam, n, l] += what the paths make of `cells` [device, n, i] times `scales`, where l = first + i."""
-    for p, device in enumerate(paths.devices):
-        if not scales[device]:
-            continue
-        for j in range(paths.lengths[p]):
-            start = first + paths.shifts[p] + j
-            low, high = max(start, 0), min(start + cells.shape[2], beams.shape[2])
-            ramp = paths.by_sample[p, low:high]
-            for n in range(beams.shape[1] * (low < high)):
-                gain = scaled(paths.by_symbol[p, n], paths.weights[p, j] * scales[device])
-                target, source = beams[paths.beams[p], n, low:high], cells[device, n, low - start :]
-                for l in range(len(target)):
-                    target[l] += gain * ramp[l] * source[l]
-
-
-@kernel
-def _gather(cells: np.ndarray, beams: np.ndarray, first: int, paths: _Paths, wanted: np.ndarray) -> None:
-    """cells = the adjoint of `_propagate` on `beams`, for the devices where `wanted` is not 0."""
-    cells.fill(0)
-    for p, device in enumerate(paths.devices):
-        if not wanted[device]:
-            continue
-        for j in range(paths.lengths[p]):
-            start = first + paths.shifts[p] + j
-            low, high = max(start, 0), min(start + cells.shape[2], beams.shape[2])
-            ramp = paths.by_sample[p, low:high]
-            for n in range(beams.shape[1] * (low < high)):
-                gain = scaled(paths.by_symbol[p, n], paths.weights[p, j])
-                source, target = beams[paths.beams[p], n, low:high], cells[device, n, low - start :]
-                for l in range(len(source)):
-                    target[l] += (gain * ramp[l]).conjugate() * source[l]
-
-
-@kernel
-def _beamformed(cells: np.ndarray, system: tuple, scales: np.ndarray) -> np.ndarray:
-    """What each beam would hear of `cells` times `scales`: [beam, n, l]."""
-    paths, gram, first, length = system
-    sent = np.zeros((len(gram), cells.shape[1], length), np.complex64)
-    _propagate(sent, cells, first, paths, scales)
-    heard = np.empty_like(sent)
-    mix(heard.reshape(len(gram), -1), gram, sent.reshape(len(gram), -1))
-    return heard
-
-
-@kernel
-def _matched(beamformed: np.ndarray, means: np.ndarray, system: tuple) -> np.ndarray:
-    """A^H (y - A means)."""
-    everyone = np.ones(len(means), np.float32)
-    left = _beamformed(means, system, everyone)
-    rows = left.reshape(len(left), -1)
-    for beam in range(len(rows)):
-        for i in range(rows.shape[1]):
-            rows[beam, i] = beamformed[beam, i] - rows[beam, i]
-    matched = np.empty_like(means)
-    _gather(matched, left, system[2], system[0], everyone)
-    return matched
-
-
-@kernel
-def _solve(matched: np.ndarray, system: tuple, variances: np.ndarray, powers: np.ndarray, noise: Single) -> np.ndarray:
-    """(A^H A V + noise) q = matched, by conjugate gradients in the inner product that V defines."""
-    count = len(matched)
-    solution, search, image = np.zeros_like(matched), np.zeros_like(matched), np.empty_like(matched)
-    q, r = solution.reshape(count, -1).view(np.float32), matched.reshape(count, -1).view(np.float32)
-    p, w = search.reshape(count, -1).view(np.float32), image.reshape(count, -1).view(np.float32)
-    old = 1.0
+    (count, bins), (size, rows, lanes) = variances.shape, streams.shape
+    z, image = np.empty((size, rows * lanes), np.complex64), np.empty((size, rows * lanes), np.complex64)
+    heard, cells = np.empty((len(unmixing), rows, lanes), np.complex64), np.empty((count, bins, lanes), np.complex64)
+    solution = np.empty((count, bins, lanes), np.complex64)
+    flat, given, zs, cz = heard.reshape(len(heard), rows * lanes), _floats(streams), _floats(z), _floats(image)
+    beam_parts, x, q = _floats(heard), _floats(cells), _floats(solution)
+    cp, matched, search = np.empty(len(zs), np.float32), np.empty(len(x), np.float32), np.empty(len(x), np.float32)
+    for i in range(len(zs)):
+        zs[i], cp[i] = inverse[i] * given[i], 0
+    for i in range(len(x)):
+        q[i] = search[i] = 0
+    old = np.float32(1)
     for step in range(_MOST_STEPS):
-        norm = worst = 0.0
-        for u in range(count):
-            left = _dot(r[u], r[u]) if variances[u] else 0.0
-            norm += variances[u] * left / (powers[u] * variances[u] + noise)
-            worst = max(worst, left / (powers[u] * (noise + 0.2 * powers[u]) * r.shape[1]))
-        if (step and worst < _TOLERANCE) or not norm:
+        _mix(flat, unmixing, z)
+        _clear(x)
+        add_filtered(cells, first_data, devices, heard, first, beams, adjoint)
+        for row in range(count * bins):
+            variance = variances[row // bins, row % bins]
+            for i in range(np.uintp(2 * lanes * row), np.uintp(2 * lanes * (row + 1))):
+                matched[i], x[i] = x[i], x[i] * variance
+        _clear(beam_parts)
+        add_filtered(heard, first, beams, cells, first_data, devices, forward)
+        _mix(image, mixing, flat)
+        norm = curvature = np.float32(0)
+        for i in range(len(zs)):
+            cz[i] += zs[i]
+            norm += zs[i] * cz[i]
+        if not norm > 0:
             break
-        keep, old = np.float32(norm / old), norm
+        keep, old = norm / old if step else np.float32(0), norm
+        for i in range(len(zs)):
+            cp[i] = cz[i] + keep * cp[i]
+            curvature += cp[i] * inverse[i] * cp[i]
+        length, settled = norm / curvature, True
+        for i in range(len(zs)):
+            zs[i] -= length * inverse[i] * cp[i]
         for u in range(count):
-            weight = np.float32(1) / (powers[u] * variances[u] + noise)
-            for i in range(r.shape[1] * (variances[u] > 0)):
-                p[u, i] = weight * r[u, i] + keep * p[u, i]
-        _gather(image, _beamformed(search, system, variances), system[2], system[0], variances)
-        curvature = 0.0
-        for u in range(count):
-            curvature += variances[u] * (_dot(p[u], w[u]) + noise * _dot(p[u], p[u]))
-        length = np.float32(norm / curvature)
-        for u in range(count):
-            for i in range(r.shape[1]):
-                q[u, i] += length * p[u, i]
-                r[u, i] -= length * (w[u, i] + noise * p[u, i])
+            moved = total = np.float32(0)
+            for i in range(np.uintp(2 * lanes * bins * u), np.uintp(2 * lanes * bins * (u + 1))):
+                search[i] = matched[i] + keep * search[i]
+                q[i] += length * search[i]
+                moved, total = moved + search[i] * search[i], total + q[i] * q[i]
+            settled &= length * length * moved <= _TOLERANCE * total
+        if settled:
+            break
     return solution
 
 
-@kernel
-def _dot(left: np.ndarray, right: np.ndarray) -> Single:
-    total = np.float32(0)
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
+@inner
+def _mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
+    mix(out, matrix, rows)
+
+
+@inner
+def _floats(values: np.ndarray) -> np.ndarray:
+    return values.reshape(values.size).view(np.float32)
+
+
+@inner
+def _clear(values: np.ndarray) -> None:
+    for i in range(len(values)):
+        values[i] = 0

@@ -1,6 +1,6 @@
 """The packet in a device's data cells. docs/waveform.md is the specification.
 
-length | payload | CRC-32 | zeros  ->  scramble  ->  convolutional code  ->  interleave  ->  QPSK
+length | payload | CRC-32 | zeros  ->  scramble  ->  convolutional code  ->  repeat  ->  interleave  ->  QPSK
 """
 
 import hashlib
@@ -13,7 +13,16 @@ from otfs_dsp.errors import InputError
 from otfs_dsp.link import Link
 from otfs_dsp.packets import convolutional
 
+GENERATORS = {
+    "1/2": convolutional.CCSDS,
+    "1/4": convolutional.CCSDS,
+    "1/8": convolutional.CCSDS,
+    "1/16": convolutional.CCSDS,
+}
+"""Each rate's convolutional code. Its output is repeated to fill the cells."""
+
 _LENGTH_BYTES, _CRC_BYTES = 2, 4
+_SEARCHED_BITS = 54_000  # in all the codewords that a search tries
 
 
 def payload_limit(link: Link) -> int:
@@ -30,47 +39,84 @@ def check_payload(link: Link, payload: bytes) -> None:
 
 
 def encode_packet(link: Link, device: int, payload: bytes) -> np.ndarray:
-    """The data cells [M - Mt - Mg, N] that carry a payload, at unit power."""
+    """The data cells [M - Mt - Mg, N] that carry a payload, at unit power.
+
+    >>> cells = encode_packet(Link(), 3, b"hello")
+    >>> cells.shape, np.sign(cells[0, :2].view(np.float32)).tolist()
+    ((113, 15), [-1.0, -1.0, 1.0, -1.0])
+    """
     check_payload(link, payload)
     body = len(payload).to_bytes(_LENGTH_BYTES) + payload
     block = np.frombuffer(body + zlib.crc32(body).to_bytes(_CRC_BYTES), np.uint8)
     bits = np.unpackbits(block, count=_block_bits(link)) ^ _scrambler(link, device)
-    return _cells(link, device, 1 - 2 * convolutional.encode(bits).astype(np.float32))
+    return _cells(link, device, 1 - 2 * convolutional.encode(bits, GENERATORS[link.code_rate]).astype(np.float32))
+
+
+def decode_packet(link: Link, device: int, cells: np.ndarray) -> bytes | None:
+    """The payload in a device's equalised data cells [M - Mt - Mg, N], at any scale; None if it fails its check.
+
+    >>> link = Link(code_rate="1/8")
+    >>> cells = encode_packet(link, 3, b"hello")
+    >>> noise = np.random.default_rng(0).standard_normal((2, *cells.shape)) * 0.7
+    >>> decode_packet(link, 3, cells + noise[0] + 1j * noise[1]), decode_packet(link, 4, cells)
+    (b'hello', None)
+    """
+    check_payload(link, b"")
+    cells, shape = np.asarray(cells), (link.data_bins, link.doppler_bins)
+    if cells.shape != shape or cells.dtype.kind not in "iufc":
+        raise InputError(f"the data cells of this link are numbers of shape {shape}, not {cells.dtype} {cells.shape}")
+    if not np.isfinite(cells).all():
+        raise InputError("the data cells must be finite")
+    packet = ReceivedPacket(link, device, cells / (np.abs(cells).max() or 1))
+    packet.search()
+    return packet.payload
 
 
 class ReceivedPacket:
     """Decodes data cells whose real and imaginary parts are log-likelihood ratios, ln P(+) / P(-).
 
     Attributes:
-        payload: None if it fails its check.
+        payload: that of the likeliest codeword; None if it fails its check.
     """
 
     def __init__(self, link: Link, device: int, llrs: np.ndarray) -> None:
         self._link, self._device = link, device
-        self._coded = np.empty(2 * llrs.size, np.float32)
-        self._coded[_interleaver(link, device)] = np.ascontiguousarray(llrs, np.complex64).view(np.float32).ravel()
-        self._trellis = convolutional.Trellis(self._coded)
-        block = np.packbits(self._trellis.bits() ^ _scrambler(link, device)).tobytes()
-        end = _LENGTH_BYTES + int.from_bytes(block[:_LENGTH_BYTES])
-        fits = end - _LENGTH_BYTES <= payload_limit(link)
-        intact = fits and zlib.crc32(block[:end]).to_bytes(_CRC_BYTES) == block[end : end + _CRC_BYTES]
-        self.payload = block[_LENGTH_BYTES:end] if intact else None
+        parts = np.ascontiguousarray(llrs, np.complex64).view(np.float32).ravel()
+        coded = np.bincount(_interleaver(link, device), parts)  # the copies of a bit add up
+        self._trellis = convolutional.Trellis(coded, GENERATORS[link.code_rate])
+        self.payload = self._first_intact(1)
 
-    def mean_cells(self, coded: bool) -> np.ndarray:
-        """The cells as sent if the packet is good; otherwise their means, given the code if they are `coded`."""
+    def search(self) -> None:
+        """If the likeliest codeword has failed, try the next likeliest ones."""
+        if self.payload is None:
+            self.payload = self._first_intact(min(max(_SEARCHED_BITS // _block_bits(self._link), 16), 256))
+
+    def mean_cells(self) -> np.ndarray:
+        """The cells as sent if the packet is good; otherwise their means, given the code."""
         if self.payload is not None:
             return encode_packet(self._link, self._device, self.payload)
-        return _cells(self._link, self._device, np.tanh((self._trellis.beliefs() if coded else self._coded) / 2))
+        return _cells(self._link, self._device, self._trellis.means())
+
+    def _first_intact(self, count: int) -> bytes | None:
+        limit = payload_limit(self._link)
+        for row in np.packbits(self._trellis.likeliest(count) ^ _scrambler(self._link, self._device), axis=1):
+            block = row.tobytes()
+            length = int.from_bytes(block[:_LENGTH_BYTES])
+            end = _LENGTH_BYTES + length
+            if length <= limit and zlib.crc32(block[:end]).to_bytes(_CRC_BYTES) == block[end : end + _CRC_BYTES]:
+                return block[_LENGTH_BYTES:end]
+        return None
 
 
 def _block_bits(link: Link) -> int:
-    """The bits that go into the encoder, before its tail: one for each data cell."""
-    return link.data_bins * link.doppler_bins - convolutional.TAIL
+    """The bits that go into the encoder, before its tail."""
+    return 2 * link.data_bins * link.doppler_bins // int(link.code_rate[2:]) - convolutional.TAIL
 
 
 def _cells(link: Link, device: int, signs: np.ndarray) -> np.ndarray:
-    """Interleave float32 coded bits, +1 for a 0, and pair them as I and Q."""
-    return (signs[_interleaver(link, device)] * np.float32(np.sqrt(0.5))).view(np.complex64).reshape(link.data_bins, -1)
+    """Repeat and interleave float32 coded bits, +1 for a 0, and pair them as I and Q."""
+    parts = signs.take(_interleaver(link, device)) * np.float32(0.5**0.5)
+    return parts.view(np.complex64).reshape(link.data_bins, -1)
 
 
 @lru_cache(maxsize=1024)
@@ -84,7 +130,8 @@ def _scrambler(link: Link, device: int) -> np.ndarray:
 def _interleaver(link: Link, device: int) -> np.ndarray:
     """The coded bit that each place carries."""
     keys = np.frombuffer(_hash("interleaver", link, device, 8 * link.data_bins * link.doppler_bins), "<u4")
-    return np.argsort(keys, kind="stable")
+    coded = (_block_bits(link) + convolutional.TAIL) * len(GENERATORS[link.code_rate])
+    return np.argsort(keys, kind="stable") % coded
 
 
 def _hash(purpose: str, link: Link, device: int, size: int) -> bytes:
