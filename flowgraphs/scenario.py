@@ -2,22 +2,22 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from blocks.shipped import find_shipped
 
 from blocks import DeviceTransmitter, LeoChannel
-from flowgraphs.text_files import load_toml, read_text
+from blocks.link_file import TABLES, beside, check_tables, parse_link, read_toml, table
+from blocks.link_file import load_array as load_array
+from blocks.text_files import read_text
 from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
-from otfs_dsp.errors import check_integer, check_names
-from otfs_dsp.link import KEYS
+from otfs_dsp.errors import check_names
 from otfs_dsp.world.budget import LinkBudget
 from otfs_dsp.world.elements import is_file_name
 
-FORMAT_VERSION = 2
-TABLES = ("link", "simulation", "multipath", "pass", "impairments")
 _MOST_ELEMENTS_MIB = 64
 
 Options = TypeVar("Options", Multipath, Impairments)
@@ -67,67 +67,27 @@ class Scenario:
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     """Read a link file. docs/formats.md lists its tables."""
+    path = find_shipped(path)
     document = read_toml(path)
     try:
         check_tables(document, TABLES)
-        return parse_scenario(document, Path(path).parent)
+        return parse_scenario(document, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:
-    """The scenario in the TABLES of a document. Files of pilots and of element sets are looked for in `folder`."""
-    link, simulation = table(document, "link"), table(document, "simulation")
-    pilots = link.pop("pilots", None)
-    if not isinstance(pilots, str | None):
-        raise InputError("pilots must be the name of a .npy file")
+    """The scenario in the TABLES of a document. The files that it names are looked for in `folder`."""
+    link, simulation = parse_link(document, folder), table(document, "simulation")
     check_names("[simulation] key", simulation, ("active", "snr_db", "load", "sample_rate"))
     if "pass" in document and "multipath" in document:
         raise InputError("give either [pass] or [multipath], not both")
     return Scenario(
-        Link.from_dict(link, None if pilots is None else load_array(folder / pilots.replace("\\", "/"))),
+        link,
         _pass(table(document, "pass"), folder) if "pass" in document else _options(Multipath, document, "multipath"),
-        _options(Impairments, document, "impairments"),
+        _impairments(document, folder),
         **simulation,
     )
-
-
-def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """A TOML file, in whatever encoding and line endings an editor gave it, of a version that this release reads."""
-    document = load_toml(path)
-    try:
-        if check_integer("version", document.pop("version", 1), 1) > FORMAT_VERSION:
-            raise InputError("its version needs a newer leo-otfs")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    return document
-
-
-def check_tables(document: Mapping[str, Any], known: tuple[str, ...]) -> None:
-    """Refuse an unknown top-level name, noticing a link key that lacks its heading."""
-    for name in document:
-        if name not in known and name in KEYS:
-            raise InputError(f"{name} belongs under the heading [link]")
-    check_names("table", document, known)
-
-
-def table(document: Mapping[str, Any], name: str) -> dict[str, Any]:
-    """A copy of one table; empty if it is absent."""
-    if not isinstance(value := document.get(name, {}), dict):
-        raise InputError(f"{name} must be a table, written [{name}]")
-    return dict(value)
-
-
-def load_array(path: str | os.PathLike[str]) -> np.ndarray:
-    """A .npy file of numbers. It is mapped rather than read, so its shape can be checked whatever its size."""
-    if Path(path).is_fifo():
-        raise InputError(f"{path} is a pipe; an array is read from a .npy file")
-    try:
-        return np.lib.format.open_memmap(path, mode="r")
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except (ValueError, EOFError, SyntaxError):
-        raise InputError(f"{path} is not a .npy file of numbers") from None
 
 
 def _pass(keys: dict[str, Any], folder: Path) -> SatellitePass:
@@ -144,7 +104,14 @@ def _pass(keys: dict[str, Any], folder: Path) -> SatellitePass:
 def _element_sets(name: str, folder: Path) -> list[str]:
     if "://" in name:
         raise InputError("tle is an address, and nothing is fetched; download the file and give its name")
-    return read_text(folder / name.replace("\\", "/"), _MOST_ELEMENTS_MIB).splitlines()
+    return read_text(beside(folder, name), _MOST_ELEMENTS_MIB).splitlines()
+
+
+def _impairments(document: Mapping[str, Any], folder: Path) -> Impairments:
+    impairments = _options(Impairments, document, "impairments")
+    if impairments.interferer_file is None:
+        return impairments
+    return replace(impairments, interferer_file=str(beside(folder, impairments.interferer_file)))
 
 
 def _options(kind: type[Options], document: Mapping[str, Any], name: str) -> Options:

@@ -3,6 +3,7 @@ import os
 import numpy as np
 import pytest
 
+from blocks.link_file import load_link
 from flowgraphs import Scenario, load_scenario
 from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
 from tests.otfs_dsp.world.test_elements import MANY, OTHER, position
@@ -23,6 +24,14 @@ def test_missing_keys_take_their_defaults(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_file_saved_on_windows(tmp_path, encoding):
     assert load(tmp_path, "# 0.8 µs\r\n[link]\r\ndevices = 7\r\n", encoding).link == Link(devices=7)
+
+
+def test_a_receiver_reads_the_link_alone(tmp_path):
+    (tmp_path / "link.toml").write_text("[link]\ndevices = 7\n[pass]\ntle = 'gone.tle'")
+    assert load_link(tmp_path / "link.toml") == Link(devices=7)
+    (tmp_path / "link.toml").write_text("devices = 7")
+    with pytest.raises(InputError, match=r"link\.toml: devices belongs under"):
+        load_link(tmp_path / "link.toml")
 
 
 def test_pilots_come_from_a_file_beside_the_link(tmp_path):
@@ -50,6 +59,7 @@ def test_pilots_come_from_a_file_beside_the_link(tmp_path):
         ("[pass]\naltitude_km = 600\npower_db = 23", "did you mean 'power_dbm'"),
         ("[simulation]\nsnr_db = 10\n[pass]\naltitude_km = 600\npower_dbm = 23", "either an SNR or a link budget"),
         ("[pass]\ntle = 'gone.tle'", "gone.tle: No such file"),
+        ("[impairments]\ninterferer = 'recording'\ninterferer_file = 'gone'", r"link\.toml: .*/gone"),
         ("[pass]\ntle = '.'", "not a folder"),
         ("[pass]\naltitude_km = 600\nsatellite = 'DEMO 1'", "this pass has none"),
     ],
@@ -83,7 +93,7 @@ def test_numbers_strings_and_comments_count_towards_no_limit(tmp_path):
 
 
 def test_folders_and_pipes_are_called_what_they_are(tmp_path, monkeypatch):
-    monkeypatch.setattr("flowgraphs.text_files._PIPE_WAIT_S", 0)
+    monkeypatch.setattr("blocks.text_files._PIPE_WAIT_S", 0)
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(InputError, match="not a folder"):
         load_scenario(tmp_path)
