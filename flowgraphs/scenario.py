@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from blocks.shipped import find_shipped
 
 from blocks import DeviceTransmitter, LeoChannel
 from blocks.link_file import TABLES, beside, check_tables, parse_link, read_toml, table
 from blocks.link_file import load_array as load_array
+from blocks.shipped import find_shipped
 from blocks.text_files import read_text
 from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
 from otfs_dsp.errors import check_names
