@@ -1,12 +1,17 @@
 """The mathematics of leo-otfs: arrays in, arrays out. No files, sockets or printing."""
 
 from otfs_dsp import moved  # noqa: F401 (it keeps the released module paths importing)
+from otfs_dsp.angle import from_angle, steering, to_angle
+from otfs_dsp.channel import propagate
 from otfs_dsp.devices import Detection, Device, Packet, Path
 from otfs_dsp.errors import InputError
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import Score, score
+from otfs_dsp.modem import demodulate, device_grid, modulate
 from otfs_dsp.multipath import Multipath
+from otfs_dsp.packets.packet import decode_packet, encode_packet
 from otfs_dsp.pilots import pilot_grids
+from otfs_dsp.world.budget import LinkBudget
 from otfs_dsp.world.impairments import Impairments
 from otfs_dsp.world.satellite_pass import SatellitePass
 
@@ -16,11 +21,21 @@ __all__ = [
     "Impairments",
     "InputError",
     "Link",
+    "LinkBudget",
     "Multipath",
     "Packet",
     "Path",
     "SatellitePass",
     "Score",
+    "decode_packet",
+    "demodulate",
+    "device_grid",
+    "encode_packet",
+    "from_angle",
+    "modulate",
     "pilot_grids",
+    "propagate",
     "score",
+    "steering",
+    "to_angle",
 ]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from otfs_dsp.errors import InputError, check_integer
 from otfs_dsp.kernels.dft import dft_matrix
 from otfs_dsp.kernels.simd import matmul
 from otfs_dsp.link import Link
@@ -13,8 +14,12 @@ def device_grid(link: Link, device: int, data: np.ndarray | None = None) -> np.n
 
     `data` is [M - Mt - Mg, N] at unit mean power, and is scaled to the pilot's 1 / (Mt N). Without it the data cells
     are empty.
+
+    >>> grid = device_grid(Link(), 3)
+    >>> grid.shape, np.array_equal(grid[-68:], grid[7:75])
+    ((256, 15), True)
     """
-    pilot = pilot_grids(link)[device]
+    pilot = pilot_grids(link)[check_integer("device", device, 0, link.devices - 1)]
     cells = np.zeros((link.data_bins, link.doppler_bins)) if data is None else data / np.sqrt(link.pilot_cells)
     return np.concatenate([pilot, cells, pilot[link.pilot_bins - link.guard_bins :]])
 
@@ -23,14 +28,27 @@ def modulate(link: Link, grid: np.ndarray) -> np.ndarray:
     """ISFFT and OFDM with a prefix per symbol: [l, k, ...] to [time, ...].
 
     The two transforms along delay cancel, which leaves s[n, l] = N^-1/2 sum_k X[l, k] exp(j 2 pi n k / N).
+
+    >>> samples = modulate(Link(), device_grid(Link(), 3))
+    >>> samples.shape, np.array_equal(samples[:85], samples[256:341])  # the first prefix
+    ((5115,), True)
     """
+    if grid.shape[:2] != (link.delay_bins, link.doppler_bins):
+        raise InputError(f"a grid of this link has shape {link.delay_bins, link.doppler_bins}, not {grid.shape[:2]}")
     symbols = np.fft.ifft(grid, axis=1, norm="ortho").swapaxes(0, 1)
     with_prefix = np.arange(-link.cyclic_prefix, link.delay_bins) % link.delay_bins
     return symbols[:, with_prefix].reshape(link.frame_samples, *grid.shape[2:])
 
 
 def demodulate(link: Link, samples: np.ndarray) -> np.ndarray:
-    """Drop each prefix and apply the SFFT: [time, ...] to [l, k, ...]. The inverse of `modulate`, in complex64."""
+    """Drop each prefix and apply the SFFT: [time, ...] to [l, k, ...]. The inverse of `modulate`, in complex64.
+
+    >>> grid = device_grid(Link(), 3)
+    >>> np.allclose(demodulate(Link(), modulate(Link(), grid)), grid, atol=1e-6)
+    True
+    """
+    if len(samples) != link.frame_samples:
+        raise InputError(f"a frame of this link has {link.frame_samples} samples, not {len(samples)}")
     symbols = samples.reshape(link.doppler_bins, link.symbol_samples, -1)[:, link.cyclic_prefix :]
     grid = matmul(dft_matrix(link.doppler_bins), symbols.swapaxes(0, 1))
     return grid.reshape(link.delay_bins, link.doppler_bins, *samples.shape[1:])
