@@ -1,6 +1,10 @@
 """The blocks of leo-otfs, and the flowgraph that joins them."""
 
 from blocks.angle_transform import AngleTransform
+from blocks.array_source import ArraySource
+from blocks.burst_receiver import BurstReceiver
+from blocks.cleaner import Cleaner
+from blocks.collecting_sink import CollectingSink
 from blocks.console_sink import ConsoleSink
 from blocks.detector import Detector
 from blocks.device_transmitter import DeviceTransmitter
@@ -15,6 +19,7 @@ from blocks.leo_channel import LeoChannel
 from blocks.network_sink import NetworkSink
 from blocks.network_source import NetworkSource
 from blocks.packet_decoder import PacketDecoder
+from blocks.receiving import receive
 from blocks.report_sink import ReportSink
 from blocks.resampler import Resampler
 from blocks.runtime.block import Block, Port, Sink, Source
@@ -29,8 +34,12 @@ from blocks.sigmf_source import SigmfSource
 
 __all__ = [
     "AngleTransform",
+    "ArraySource",
     "Block",
     "BlockError",
+    "BurstReceiver",
+    "Cleaner",
+    "CollectingSink",
     "ConsoleSink",
     "Detector",
     "DeviceTransmitter",
@@ -58,4 +67,5 @@ __all__ = [
     "SigmfSource",
     "Sink",
     "Source",
+    "receive",
 ]

@@ -13,6 +13,7 @@ from blocks.runtime.timeline import Timeline
 from otfs_dsp import Detection, Device, InputError, Link, Packet
 from otfs_dsp.acquisition.burst import Burst
 from otfs_dsp.acquisition.burst_tracker import DEPTH, BurstTracker
+from otfs_dsp.acquisition.cleaning import check_calibration
 from otfs_dsp.acquisition.resample import oversampling
 from otfs_dsp.angle import to_angle
 from otfs_dsp.channel import add_arrival, delay_doppler_response
@@ -33,13 +34,26 @@ class BurstReceiver(Block):
     and with `aligned` frames start at multiples of their length. The size of the chunks makes no difference.
 
     The stream is at `sample_rate`, which is a whole multiple of the link's: by default the least that covers its band.
-    If it was resampled, `source_rate` makes `sample_start` count the samples of the original.
+    If it was resampled, `source_rate` makes `sample_start` count the samples of the original. Samples are divided by
+    each antenna's `calibration` gain. Cancelling needs the packets, so without `decode` they are only left out.
 
     If the stream carries its truth, a burst that was missed gives a frame with that truth and no device, for scoring.
+
+    Attributes:
+        warns: say so if the stream ends with nothing found.
     """
 
+    warns = True
+
     def __init__(
-        self, link: Link, sample_rate: float | None = None, *, source_rate: float | None = None, aligned: bool = False
+        self,
+        link: Link,
+        sample_rate: float | None = None,
+        *,
+        source_rate: float | None = None,
+        aligned: bool = False,
+        calibration: np.ndarray | None = None,
+        decode: bool = True,
     ) -> None:
         sample_rate = sample_rate or oversampling(link) * link.sample_rate
         self._ratio = max(round(sample_rate / link.sample_rate), 1)
@@ -51,7 +65,8 @@ class BurstReceiver(Block):
             raise InputError("the bursts of an unslotted link are not aligned")
         self.input = Port(Domain.STREAM, link, None if self._ratio == 1 else sample_rate)
         self.output = Port(Domain.DETECTIONS, link)
-        self.link, self.aligned = link, aligned
+        self.link, self.aligned, self.decode = link, aligned, decode
+        self._correction = None if calibration is None else 1 / check_calibration(link, calibration)
         self._to_source = (source_rate or sample_rate) / sample_rate
         self.start()
 
@@ -67,12 +82,13 @@ class BurstReceiver(Block):
             self._timeline = Timeline(self._ratio * self.link.sample_rate)
         self._end = frame.sample_start + len(frame.samples)
         self._timeline.add(frame)
-        yield from self._frames(self._tracker, self._tracker.push(self._finite(frame)))
+        samples = self._finite(frame) if self._correction is None else self._finite(frame) * self._correction
+        yield from self._frames(self._tracker, self._tracker.push(samples))
         self._timeline.forget(self._end - (DEPTH + 4) * self._ratio * self.link.frame_samples)
 
     def finish(self) -> Iterator[Frame]:
         yield from self._end_run()
-        if not self.count:
+        if self.warns and not self.count:
             log.warning("no burst was found; check that the link parameters and pilots are the transmitters'")
 
     def _end_run(self) -> Iterator[Frame]:
@@ -136,7 +152,7 @@ class BurstReceiver(Block):
         direction, along = fit_direction(link, burst.signature)
         gain = math.sqrt(energy(burst.signature.astype(complex)) / link.antennas) * np.exp(1j * np.angle(along))
         paths = tuple(replace(path, gain=complex(path.gain * gain), direction=direction) for path in paths)
-        return Device(burst.device, paths, Packet(burst.payload))
+        return Device(burst.device, paths, Packet(burst.payload) if self.decode else None)
 
     def _missed(self, before: float) -> Iterator[Frame]:
         """A frame for each true burst that arrived before this time, and was not found."""

@@ -1,5 +1,6 @@
 """The receiver's chain, as both the command and `receive` build it."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from blocks.angle_transform import AngleTransform
+from blocks.burst_receiver import BurstReceiver
+from blocks.cleaner import Cleaner
 from blocks.detector import Detector
 from blocks.frame_synchroniser import FrameSynchroniser
 from blocks.framer import Framer
@@ -17,7 +20,13 @@ from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain
 from blocks.sfft_receiver import SfftReceiver
 from otfs_dsp import InputError, Link
+from otfs_dsp.acquisition.resample import is_filtered, oversampling
 from otfs_dsp.detectors import DETECTORS, Algorithm
+from otfs_dsp.packets.packet import payload_limit
+
+log = logging.getLogger("otfs")
+
+_ONE_FILTER = 0.02  # of the link's rate: the Doppler up to which one matched filter serves every device
 
 
 @dataclass(frozen=True)
@@ -54,9 +63,17 @@ def receiver_stages(
         raise InputError(f"a calibration applies to antenna IQ, and this is {domain}")
     stages = Stages([], [], [])
     if domain is Domain.STREAM:
-        stages.framing.extend(_framing(link, given.sample_rate, frequency_hz, aligned))
+        cleaner = Cleaner(link, given.sample_rate, frequency_hz, calibration)
+        if _comes_in_bursts(link, given.sample_rate, detector):
+            if options:
+                log.warning("bursts are received with no options, so %s is ignored", ", ".join(options))
+            bursts = _bursts(
+                link, given.sample_rate, frequency_hz, aligned=aligned, calibration=calibration, decode=decode
+            )
+            return Stages([], [cleaner, *bursts], [])
+        stages.framing.extend([cleaner, *_framing(link, given.sample_rate, frequency_hz, aligned)])
     if domain in (Domain.STREAM, Domain.ANTENNA_IQ):
-        stages.front.extend([FrontEnd(link, calibration), SfftReceiver(link)])
+        stages.front.extend([FrontEnd(link, calibration, cleaned=domain is Domain.STREAM), SfftReceiver(link)])
     if domain not in (Domain.ANGLE, Domain.DETECTIONS):
         stages.front.append(AngleTransform(link))
     if domain is not Domain.DETECTIONS:
@@ -64,6 +81,30 @@ def receiver_stages(
     if decode:
         stages.back.append(PacketDecoder(link))
     return stages
+
+
+def _comes_in_bursts(link: Link, sample_rate: float | None, detector: str | Algorithm) -> bool:
+    """Whether each device needs a time, or a filter, of its own."""
+    if not link.slotted:
+        if detector != "pursuit":
+            name = getattr(detector, "__name__", detector)
+            raise InputError(f"{name} needs a slotted link; the detector for bursts is pursuit")
+        return True
+    is_wide = (
+        link.max_doppler_hz > _ONE_FILTER * link.sample_rate and link.doppler_bins > 1 and payload_limit(link) >= 0
+    )
+    return is_wide and detector == "pursuit" and not is_filtered(link, sample_rate or link.sample_rate)
+
+
+def _bursts(link: Link, sample_rate: float | None, frequency_hz: float | None, **options: Any) -> list[Block]:
+    given = sample_rate or link.sample_rate
+    rate = link.sample_rate if is_filtered(link, given) else oversampling(link) * link.sample_rate
+    if not is_filtered(link, given) and given < link.capture_rate and not link.rolloff:
+        log.warning("at max_doppler_hz, part of a device is outside a capture below %.6g MS/s", link.capture_rate / 1e6)
+    receiver = BurstReceiver(link, rate, source_rate=given, **options)
+    if given == rate and frequency_hz in (None, link.carrier_hz):
+        return [receiver]
+    return [Resampler(link, given, frequency_hz, output_rate=rate), receiver]
 
 
 def _framing(link: Link, sample_rate: float | None, frequency_hz: float | None, aligned: bool) -> list[Block]:

@@ -25,7 +25,7 @@ class Resampler(Block):
     ) -> None:
         check_coverage(link, sample_rate, frequency_hz)
         self.input = Port(Domain.STREAM, link, sample_rate)
-        self.output: Port = Port(Domain.STREAM, link, output_rate)
+        self.output: Port = Port(Domain.STREAM, link, None if output_rate == link.sample_rate else output_rate)
         self.link, self.sample_rate = link, sample_rate
         self.ratio = sample_rate / check_number("output_rate", output_rate or link.sample_rate, link.sample_rate)
         self.shift = (link.carrier_hz - (frequency_hz or link.carrier_hz)) / sample_rate

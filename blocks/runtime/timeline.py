@@ -56,13 +56,15 @@ class Timeline:
         """The position and device of each true burst that arrives before this position, and is not yet taken."""
         return [(arrival, device.id) for arrival, _, device in self._truth or () if arrival < before]
 
-    def take_truth(
-        self, origin: float, before: float, only: list[tuple[float, int]] | None = None
-    ) -> tuple[Device, ...] | None:
-        """Remove those `arrivals`, or `only` some, and give them with their delays counted from `origin`."""
+    def take_truth(self, origin: float, before: float) -> tuple[Device, ...] | None:
+        """`take` all the bursts that arrive before a position."""
+        return self.take(origin, self.arrivals(before))
+
+    def take(self, origin: float, arrivals: list[tuple[float, int]]) -> tuple[Device, ...] | None:
+        """Remove some of the `arrivals`, and give them with their delays counted from `origin`. None with no truth."""
         if self._truth is None:
             return None
-        wanted = set(self.arrivals(before) if only is None else only)
+        wanted = set(arrivals)
         taken = [(start, device) for arrival, start, device in self._truth if (arrival, device.id) in wanted]
         self._truth = [burst for burst in self._truth if (burst[0], burst[2].id) not in wanted]
         return tuple(delayed(device, (start - origin) / self._rate) for start, device in taken)

@@ -88,13 +88,15 @@ class Burst:
         return _distance(old_signature, old_waveform, self.signature, self._waveform) / len(residual)
 
     def physical_paths(self, origin: float) -> tuple[Path, ...]:
-        """Its paths with their whole Doppler, for a frame that starts at `origin`. `signature` still multiplies them."""
+        """Its paths with their whole Doppler, in a frame that starts at `origin`. `signature` multiplies them."""
         paths = []
         for path in self.paths:
             arrival = self.start + delay_taps(self._link, path)
             turn = self.doppler_hz * (arrival - self.first / self._ratio) / self._link.sample_rate
             delay_s, gain = (arrival - origin) / self._link.sample_rate, path.gain * np.exp(2j * np.pi * turn)
-            paths.append(replace(path, delay_s=delay_s, doppler_hz=path.doppler_hz + self.doppler_hz, gain=complex(gain)))
+            paths.append(
+                replace(path, delay_s=delay_s, doppler_hz=path.doppler_hz + self.doppler_hz, gain=complex(gain))
+            )
         return tuple(paths)
 
     def filtered(self, origin: float, residual: np.ndarray | None = None) -> np.ndarray:
@@ -116,7 +118,9 @@ class Burst:
         paths = self.paths or (self._locate(values, scale),)
         symbols = self._cut(values, self.start, scale).reshape(link.doppler_bins, link.symbol_samples, -1)
         beamformer = Beamformer(symbols)
-        signature = beamformer.signature(self._through(paths, _pilot(link, self.device), True).reshape(len(symbols), -1))
+        signature = beamformer.signature(
+            self._through(paths, _pilot(link, self.device), True).reshape(len(symbols), -1)
+        )
         beam, powers = beamformer.beam(signature)
         cells = beam[:, link.cyclic_prefix :]
         if self.payload is None or not self.paths:
@@ -184,7 +188,11 @@ class Burst:
         if as_frame:
             first, step, count = 0.0, 1.0, link.frame_samples
         else:
-            first, step, count = scale * (self.first / self._ratio - self.start), scale / self._ratio, len(self._waveform)
+            first, step, count = (
+                scale * (self.first / self._ratio - self.start),
+                scale / self._ratio,
+                len(self._waveform),
+            )
         shaper, total = _shaper(link.rolloff, as_frame or self._ratio == 1), np.zeros(count, np.complex64)
         for path in paths:
             late = replace(path, delay_s=path.delay_s - first / link.sample_rate)
@@ -207,7 +215,9 @@ def _pilot(link: Link, device: int) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def _shaper(rolloff: float, filtered: bool) -> Interpolator:
-    return Interpolator(partial(pulse.raised_cosine if filtered else pulse.root_raised_cosine, rolloff), pulse.tail(rolloff))
+    return Interpolator(
+        partial(pulse.raised_cosine if filtered else pulse.root_raised_cosine, rolloff), pulse.tail(rolloff)
+    )
 
 
 def _distance(signature: np.ndarray, waveform: np.ndarray, other_signature: np.ndarray, other: np.ndarray) -> float:

@@ -68,8 +68,9 @@ class BurstSearch:
         bands = np.arange(-(count := round(link.max_doppler_hz / width)), count + 1) * width
         self._ramps = constant(np.exp(-2j * np.pi * np.outer(bands, self._times)))
 
-    def may_hold_burst(self, samples):
-        return samples.any()
+    def may_hold_burst(self, samples: np.ndarray) -> bool:
+        """Whether a look at these samples is worth its cost."""
+        return bool(samples.any())
 
     def propose(self, samples: np.ndarray, thorough: bool) -> list[tuple[int, int]]:
         """Each device that may start in the first half of `samples` [time, antenna], and where; the likeliest first.
@@ -87,7 +88,9 @@ class BurstSearch:
             devices = slice(first, first + batch)
             power = np.zeros((len(peaks[devices]), link.frame_samples), np.float32)
             for lag, product in zip(lags, products, strict=True):
-                power += np.abs(ifft(self._spectrum(lag)[devices] * product, overwrite_x=True)[:, : power.shape[1]]) ** 2
+                power += (
+                    np.abs(ifft(self._spectrum(lag)[devices] * product, overwrite_x=True)[:, : power.shape[1]]) ** 2
+                )
             peaks[devices], places[devices], total = power.max(axis=1), power.argmax(axis=1), total + power.sum()
         cells = link.devices * link.frame_samples
         threshold = gammainccinv(len(lags), _FALSE_PROPOSALS / cells) / len(lags) * total / cells

@@ -27,7 +27,7 @@ _CERTAIN = 2.0  # the evidence at which a burst that fails its CRC is reported
 
 @dataclass
 class _Slot:
-    """The starts within one frame time. `looks` counts those since it last changed: a quick one, then a thorough one."""
+    """The starts within one frame time. `looks` counts those since it changed: a quick one, then a thorough one."""
 
     first: int
     looks: int = 0
