@@ -10,15 +10,19 @@ A *row* is one tap of one device: N Doppler bins by all angle bins. Only the row
 """
 
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from otfs_dsp.kernels.dft import constant, dft_matrix
 from otfs_dsp.kernels.memory import empty
 from otfs_dsp.kernels.simd import matmul
+from otfs_dsp.kernels.tiles import from_tiles, to_tiles
 from otfs_dsp.link import Link
 from otfs_dsp.pilots import pilot_grids
+from otfs_dsp.row_groups import adjoint_tiles, forward_tiles, group_rows
+
+_WORTH_A_TRANSFORM = 8  # rows of one device
 
 PhaseRamps = Mapping[tuple[int, int], float]
 """The paper's phase matrix: the Doppler in Hz of each (device, tap) that has a path."""
@@ -57,9 +61,8 @@ class SensingOperator:
     Attributes:
         devices: the device of each row.
         taps: the tap of each row.
-        atoms: [n, f, row].
-        adjoint_atoms: their conjugates, as [n, row, f].
         energies: the squared norm of each row's columns.
+        groups: the same, as the kernels of `row_groups` take it.
     """
 
     def __init__(self, link: Link, devices: np.ndarray, taps: np.ndarray, ramps: PhaseRamps | None = None) -> None:
@@ -67,24 +70,44 @@ class SensingOperator:
         self.devices = devices
         self.taps = taps
         self.energies = pilot_energies(link)[devices]
-        atoms = pilot_spectra(link)[devices] * dft_matrix(link.pilot_bins, -1, False)[taps, None]
+        self._dopplers = np.zeros(len(devices))
         if ramps:
-            doppler = np.array([ramps.get(row, 0.0) for row in zip(devices.tolist(), taps.tolist(), strict=True)])
-            ramp = np.exp(2j * np.pi * np.outer(doppler / link.sample_rate, np.arange(link.pilot_bins)))
-            atoms = np.fft.fft(np.fft.ifft(atoms) * ramp[:, None])
-        self.atoms = constant(atoms.transpose(1, 2, 0))
-        self.adjoint_atoms = constant(atoms.conj().transpose(1, 0, 2))
+            self._dopplers[:] = [ramps.get(row, 0.0) for row in zip(devices.tolist(), taps.tolist(), strict=True)]
+        counts = np.bincount(devices[self._dopplers == 0], minlength=link.devices)
+        singly = (self._dopplers != 0) | (counts[devices] < _WORTH_A_TRANSFORM)
+        self.groups = group_rows(pilot_spectra(link), devices, taps, singly, self._atoms_of(singly))
+
+    @cached_property
+    def atoms(self) -> np.ndarray:
+        """[n, f, row]."""
+        return constant(self._atoms_of(np.ones(len(self.taps), bool)).transpose(1, 2, 0))
+
+    @cached_property
+    def adjoint_atoms(self) -> np.ndarray:
+        """Their conjugates, as [n, row, f]."""
+        return constant(self.atoms.conj().swapaxes(1, 2))
 
     def forward(self, channel: np.ndarray) -> np.ndarray:
         """X h: [row, k, a] to the spectrum [n, f, a]."""
-        per_symbol = matmul(dft_matrix(self.link.doppler_bins, +1, False), channel)
-        return matmul(self.atoms, per_symbol.swapaxes(0, 1))
+        tiles = to_tiles(channel.astype(np.complex64, copy=False))
+        return from_tiles(forward_tiles(self.groups, tiles), channel.shape[2])
 
     def adjoint(self, spectrum: np.ndarray) -> np.ndarray:
         """X^H y: [n, f, a] to [row, k, a]."""
-        per_symbol = matmul(self.adjoint_atoms, spectrum)
-        return matmul(dft_matrix(self.link.doppler_bins, -1, False), per_symbol.swapaxes(0, 1))
+        return from_tiles(adjoint_tiles(self.groups, to_tiles(spectrum), len(self.taps)), spectrum.shape[2])
 
     def matched(self, spectrum: np.ndarray) -> np.ndarray:
         """The least-squares estimate of each coefficient taken alone: X^H y over its column's squared norm."""
-        return self.adjoint(spectrum) / self.energies[:, None, None]
+        estimate = self.adjoint(spectrum)
+        estimate.view(np.float32)[:] /= self.energies[:, None, None]
+        return estimate
+
+    def _atoms_of(self, chosen: np.ndarray) -> np.ndarray:
+        """[row, n, f]."""
+        link, dopplers = self.link, self._dopplers[chosen]
+        delays = dft_matrix(link.pilot_bins, -1, False)[self.taps[chosen], None]
+        atoms = pilot_spectra(link)[self.devices[chosen]] * delays
+        if dopplers.any():
+            ramp = np.exp(2j * np.pi * np.outer(dopplers / link.sample_rate, np.arange(link.pilot_bins)))
+            atoms = np.fft.fft(np.fft.ifft(atoms) * ramp[:, None])
+        return atoms

@@ -7,13 +7,17 @@ A neighbour counts only if it is on the same side of the support as the centre.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from otfs_dsp.detectors.gamp_kernel import Shrinkage
 from otfs_dsp.detectors.rows import RowDetector, Start
 from otfs_dsp.errors import check_flag, check_number
 from otfs_dsp.kernels.jit import kernel, spread
-from otfs_dsp.kernels.simd import scaled, squared
+from otfs_dsp.kernels.lanes import WIDTH
+from otfs_dsp.kernels.planes import bare, load, store
+from otfs_dsp.kernels.simd import squared
 
 _PRINTED_VARIANCE = 1e-2
 _PRINTED_NOISE = 1e-3
@@ -53,36 +57,68 @@ class CoupledPrior:
 
     Attributes:
         variance: gamma [row, k, a].
-        support: 1 where a coefficient is thought to be non-zero; all ones unless a detector updates it.
     """
 
     def __init__(self, options: SblDetector, start: Start, coupling: tuple[float, float]) -> None:
         self.variance = start.power.astype(np.float32)
-        self.support = np.ones_like(self.variance)
         self._power_unit = np.float32(np.clip(start.scale**2, 1e-15, 1e15)) if options.printed else None
         self._constants = np.array([options.shape, options.rate / (self._power_unit or 1), *coupling], np.float32)
 
-    def denoise(self, seen: np.ndarray, blur: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> None:
-        _shrink(seen, blur, self.variance, mean, variance)
-        self.learn(mean, variance)
+    @cached_property
+    def support(self) -> np.ndarray:
+        """For `learn`: 1 where a coefficient is thought to be non-zero. All ones unless a detector updates it."""
+        return np.ones_like(self.variance)
+
+    def shrinkage(self) -> Shrinkage:
+        return Shrinkage.gaussian(self.variance, self._power_unit)
+
+    def update(self, shrinkage: Shrinkage) -> None:
+        tiles, rows, dopplers, width = shrinkage.belief.shape
+        shape, lanes = (dopplers, tiles * width + 2), self.variance.shape[2]
+
+        def some_rows(first: int, last: int) -> None:
+            _couple(first, last, shrinkage.belief, lanes, self._constants, np.ones((2, *shape), np.float32))
+
+        spread(some_rows, rows, cost=10.0 * shrinkage.belief.size)
 
     def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
-        """Update gamma from the posterior."""
+        """Update gamma from the posterior [row, k, a] and the support."""
         if self._power_unit is not None:
             variance = variance**2 * self._power_unit
         spread(_learn, len(mean), self.variance, mean, variance, self.support, self._constants, cost=20.0 * mean.size)
 
 
-@kernel
-def _shrink(seen: np.ndarray, blur: np.ndarray, prior: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> None:
-    """mu = gamma r / (gamma + tau_r) and Sigma = gamma tau_r / (gamma + tau_r)."""
-    rows, dopplers, lanes = seen.shape
-    for row in range(rows):
-        for k in range(dopplers):
-            for a in range(lanes):
-                trust = prior[row, k, a] / (prior[row, k, a] + blur[row, a])
-                mean[row, k, a] = scaled(seen[row, k, a], trust)
-                variance[row, k, a] = trust * blur[row, a]
+@bare
+def _couple(first: int, last: int, belief: np.ndarray, lanes: int, constants: np.ndarray, padded: np.ndarray) -> None:
+    """Turn second moments [tile, row, k, lane] into gamma, with everything on the support.
+
+    A row is laid out in `padded` [pass, k, 1 + a], and the convolution runs down k with its sums in registers.
+    """
+    shape, rate, beside, across = constants[0], constants[1], constants[2], constants[3]
+    tiles, _, dopplers, _ = belief.shape
+    for row in range(first, last):
+        for tile in range(tiles):
+            for k in range(dopplers):
+                store(padded, (0, k, 1 + tile * WIDTH), load(belief, (tile, row, k)))
+        for turn in range(2):
+            for k in range(dopplers):
+                padded[turn, k, 0], padded[turn, k, lanes + 1] = padded[turn, k, lanes], padded[turn, k, 1]
+            for tile in range(tiles):
+                a, top = tile * WIDTH, dopplers - 1
+                before = load(padded, (turn, top, a)) + load(padded, (turn, top, a + 2))
+                before += load(padded, (turn, top, a + 1))
+                centre = load(padded, (turn, 0, a + 1))
+                sides = load(padded, (turn, 0, a)) + load(padded, (turn, 0, a + 2))
+                for k in range(dopplers):
+                    following = k + 1 if k < top else 0
+                    next_centre = load(padded, (turn, following, a + 1))
+                    next_sides = load(padded, (turn, following, a)) + load(padded, (turn, following, a + 2))
+                    total = centre + beside * sides + across * (before + (next_centre + next_sides))
+                    before, centre, sides = centre + sides, next_centre, next_sides
+                    if turn:
+                        store(belief, (tile, row, k), np.float32(1) / total)
+                    else:
+                        store(padded, (1, k, a + 1), shape / (rate + total))
 
 
 @kernel

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_dsp.detectors.gamp import Gamp, GampDetector
+from otfs_dsp.detectors.gamp_kernel import MOST_SURPRISE, Shrinkage
 from otfs_dsp.detectors.rows import Solver, Start
-from otfs_dsp.kernels.jit import kernel, spread
-from otfs_dsp.kernels.simd import scaled, squared
+from otfs_dsp.kernels.jit import spread
+from otfs_dsp.kernels.lanes import WIDTH
+from otfs_dsp.kernels.planes import bare, load, store
 from otfs_dsp.link import Link
 from otfs_dsp.sensing import SensingOperator
 
@@ -40,38 +42,48 @@ class SpikePrior:
         self.slab = (self.ratio * power).sum(axis=(0, 1)) / self.ratio.sum(axis=(0, 1))
         bins = np.arange(link.antennas).reshape(link.array)
         shifts = [np.roll(bins, step, axis) for axis in (0, 1) if link.array[axis] > 1 for step in (-1, 1)]
-        self._neighbours = np.array(shifts or [bins]).reshape(-1, link.antennas)
-        self._sums = np.empty((len(power), 2, link.antennas), np.float32)
+        self._neighbours = np.resize(shifts or [bins], (4, link.antennas)).astype(np.uint32)  # repeated, on a line
+
+    def shrinkage(self) -> Shrinkage:
+        return Shrinkage.spike(self.ratio, self.slab)
+
+    def update(self, shrinkage: Shrinkage) -> None:
+        weight, power = shrinkage.sums.swapaxes(0, 1) + np.float32(1e-20)
+        np.divide(power, weight, out=shrinkage.slab)
+        tiles, *_, width = shrinkage.belief.shape
+        cells = shrinkage.belief.reshape(tiles, -1, width)
+
+        def some_cells(first: int, last: int) -> None:
+            _share(first, last, cells, self._neighbours, np.zeros((2, tiles * width), np.float32))
+
+        spread(some_cells, cells.shape[1], cost=20.0 * cells.size)
 
     def denoise(self, seen: np.ndarray, blur: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> None:
-        prior = self.ratio, self.slab, self._neighbours
-        spread(_denoise, len(seen), seen, blur, prior, (mean, variance, self._sums), cost=200.0 * seen.size)
-        weight, power = self._sums.sum(axis=0) + np.float32(1e-20)
-        self.slab = power / weight
+        """What an iteration's kernel and `update` do between them, in plain NumPy, on `ratio` and `slab`.
+
+        From coefficients `seen` [row, k, a] in noise of variance `blur` [row, a], it writes their posterior.
+        """
+        blur = blur[:, None]
+        trust = self.slab / (self.slab + blur)
+        surprise = np.minimum(trust * np.abs(seen) ** 2 / blur, MOST_SURPRISE)
+        present = self.ratio * blur / (self.ratio * blur + (1 - self.ratio) * (self.slab + blur) * np.exp(-surprise))
+        moment = np.abs(trust * seen) ** 2 + trust * blur
+        mean[:] = present * trust * seen
+        variance[:] = present * ((1 - present) * np.abs(trust * seen) ** 2 + trust * blur)
+        self.slab = (present * moment).sum(axis=(0, 1)) / present.sum(axis=(0, 1))
+        self.ratio = np.clip(present[..., self._neighbours].mean(axis=2), _SURE, 1 - _SURE)
 
 
-@kernel
-def _denoise(first: int, last: int, seen: np.ndarray, blur: np.ndarray, prior: tuple, posterior: tuple) -> None:
-    ratio, slab, neighbours = prior
-    mean, variance, sums = posterior
-    _, dopplers, lanes = seen.shape
-    present = np.empty(lanes, np.float32)
-    one, sure = np.float32(1), np.float32(_SURE)
-    for row in range(first, last):
-        sums[row].fill(0)
-        for k in range(dopplers):
-            for a in range(lanes):
-                trust = slab[a] / (slab[a] + blur[row, a])
-                surprise = min(trust * squared(seen[row, k, a]) / blur[row, a], np.float32(60))
-                odds = ratio[row, k, a] / (one - ratio[row, k, a]) * blur[row, a] / (slab[a] + blur[row, a])
-                present[a] = one - one / (one + odds * np.exp(surprise))
-                value = scaled(seen[row, k, a], trust)
-                mean[row, k, a] = scaled(value, present[a])
-                variance[row, k, a] = present[a] * ((one - present[a]) * squared(value) + trust * blur[row, a])
-                sums[row, 0, a] += present[a]
-                sums[row, 1, a] += present[a] * (squared(value) + trust * blur[row, a])
-            for a in range(lanes):
-                total = np.float32(0)
-                for side in range(len(neighbours)):
-                    total += present[neighbours[side, a]]
-                ratio[row, k, a] = min(max(total / np.float32(len(neighbours)), sure), one - sure)
+@bare
+def _share(first: int, last: int, cells: np.ndarray, neighbours: np.ndarray, lines: np.ndarray) -> None:
+    """Turn posterior probabilities [tile, cell, lane] into lambda: the mean of each one's four `neighbours` [4, a]."""
+    sure = np.float32(_SURE)
+    for cell in range(first, last):
+        for tile in range(len(cells)):
+            store(lines, (0, tile * WIDTH), load(cells, (tile, cell)))
+        for a in range(neighbours.shape[1]):
+            total = lines[0, neighbours[0, a]] + lines[0, neighbours[1, a]]
+            total += lines[0, neighbours[2, a]] + lines[0, neighbours[3, a]]
+            lines[1, a] = min(max(total * np.float32(0.25), sure), np.float32(1) - sure)
+        for tile in range(len(cells)):
+            store(cells, (tile, cell), load(lines, (1, tile * WIDTH)))

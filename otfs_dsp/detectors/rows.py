@@ -19,15 +19,15 @@ _BYTES_PER_COEFFICIENT = 400  # the hungriest solver, TDSBL-CF with its probes
 
 
 class Solver(Protocol):
-    """An iterative estimate of the rows of one operator.
+    """An iterative estimate of the rows of one operator."""
 
-    Attributes:
-        mean: the posterior mean [row, k, a].
-        noise: the noise variance [a].
-    """
+    @property
+    def mean(self) -> np.ndarray:
+        """The posterior mean [row, k, a]."""
 
-    mean: np.ndarray
-    noise: np.ndarray
+    @property
+    def noise(self) -> np.ndarray:
+        """The noise variance [a]."""
 
     def step(self) -> float:
         """Do one iteration, and return |change of the mean|^2 / |mean|^2."""

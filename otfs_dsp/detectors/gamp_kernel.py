@@ -1,0 +1,188 @@
+"""One iteration of GAMP, fused, so that each coefficient is read once and written once.
+
+Apart from the prior's EM step, angle bins do not meet. So the kernel takes a tile of them through the measurement
+side, and then each group of rows through X^H s, the posterior and X mu. Every array starts with the tile, and ends with
+its lanes; see `kernels.tiles`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from otfs_dsp.kernels.memory import zeros
+from otfs_dsp.kernels.planes import at_most, bare, bare_inner, filled, load, power, store
+from otfs_dsp.kernels.tiles import to_tiles, transform
+from otfs_dsp.row_groups import Groups, gather, grid_of, scatter
+
+MOST_SURPRISE = np.float32(60)
+"""A log-likelihood ratio beyond this is certainty."""
+
+_ZERO, _ONE = np.float32(0), np.float32(1)
+_SERIES = tuple(np.float32(-1 / 64 / order) for order in range(9, 0, -1))
+
+
+class Messages(NamedTuple):
+    """The measurement side, [tile, n, f, lane] unless said otherwise.
+
+    Attributes:
+        observed: y.
+        gains: |X|^2, [n, f, device].
+        predicted: X mu.
+        scores: s.
+        score_variances: tau_s.
+        noise: its variance, [tile, lane].
+        noise_sums: what EM makes of that, summed over the cells.
+    """
+
+    observed: np.ndarray
+    gains: np.ndarray
+    predicted: np.ndarray
+    scores: np.ndarray
+    score_variances: np.ndarray
+    noise: np.ndarray
+    noise_sums: np.ndarray
+
+
+class Estimate(NamedTuple):
+    """The side of the coefficients.
+
+    Attributes:
+        mean: mu, [tile, row, k, lane].
+        damped_mean: its running mean.
+        spreads: each device's summed variance, damped: [tile, device, lane].
+        precisions: 1 / tau_r, likewise.
+        owners: the device of each row.
+        changes: the sums of |change of mu|^2 and of |mu|^2: [tile, 2, lane].
+    """
+
+    mean: np.ndarray
+    damped_mean: np.ndarray
+    spreads: np.ndarray
+    precisions: np.ndarray
+    owners: np.ndarray
+    changes: np.ndarray
+
+
+class Shrinkage(NamedTuple):
+    """A prior: CN(0, belief); or, with a slab, CN(0, slab) with probability `belief` and otherwise 0.
+
+    Attributes:
+        belief: [tile, row, k, lane]. An iteration leaves in its place what EM needs: the posterior's second moment or,
+            with a slab, its probability.
+        slab: [tile, lane], or empty.
+        sums: with a slab, that probability and the second moment, each summed: [tile, 2, lane].
+        unit: if not 0, the second moment is |mu|^2 + unit Sigma^2, as the paper prints it.
+    """
+
+    belief: np.ndarray
+    slab: np.ndarray
+    sums: np.ndarray
+    unit: np.float32
+
+    @classmethod
+    def gaussian(cls, variance: np.ndarray, unit: np.float32 | None) -> "Shrinkage":
+        """From gamma [row, k, a]."""
+        belief = to_tiles(variance, padding=1)
+        return cls(belief, zeros((0, 0), np.float32), zeros((0, 0, 0), np.float32), unit or _ZERO)
+
+    @classmethod
+    def spike(cls, ratio: np.ndarray, slab: np.ndarray) -> "Shrinkage":
+        """From lambda [row, k, a] and tau [a]."""
+        belief = to_tiles(ratio)
+        return cls(belief, to_tiles(slab), zeros((len(belief), 2, belief.shape[-1]), np.float32), _ZERO)
+
+
+@bare
+def iterate(
+    first: int,
+    last: int,
+    space: np.ndarray,
+    groups: Groups,
+    messages: Messages,
+    estimate: Estimate,
+    prior: Shrinkage,
+    damping: np.float32,
+    next_damping: np.float32,
+) -> None:
+    """One iteration on some tiles. The variances that it hands to the next are damped by `next_damping`."""
+    mean, damped_mean, spreads, precisions, owners, changes = estimate
+    belief, slabs, sums, unit = prior
+    work, symbols, line = space[first], mean.shape[2], groups.line
+    for tile in range(first, last):
+        _measure(messages, tile, spreads[tile], precisions[tile], damping)
+        for device in range(spreads.shape[1]):
+            store(spreads, (tile, device), (_ONE - next_damping) * load(spreads, (tile, device)))
+        change = size = weight = moment = filled(_ZERO)
+        for group in range(len(groups.starts) - 1):
+            grid, pitch = grid_of(groups, group)
+            gather(work, groups, group, messages.scores[tile])
+            for slot in range(groups.starts[group + 1] - groups.starts[group]):
+                row = groups.rows[groups.starts[group] + slot]
+                if row < 0:
+                    continue
+                transform(work, (line, np.intp(1)), (grid + slot, pitch), symbols, groups.to_dopplers)
+                blur, spread = _ONE / load(precisions, (tile, owners[row])), filled(_ZERO)
+                for k in range(symbols):
+                    old, damped = load(mean, (tile, row, k)), load(damped_mean, (tile, row, k))
+                    damped += damping * (old - damped)
+                    seen, believed = damped + blur * load(work, (line + k,)), load(belief, (tile, row, k))
+                    if len(slabs):
+                        slab = load(slabs, (tile,))
+                        trust = slab / (slab + blur)
+                        value = trust * seen
+                        against = _exp_of_minus(at_most(trust * power(seen) / blur, MOST_SURPRISE))
+                        present = believed * blur / (believed * blur + (_ONE - believed) * (slab + blur) * against)
+                        new, variance = present * value, present * ((_ONE - present) * power(value) + trust * blur)
+                        weight, moment = weight + present, moment + present * (power(value) + trust * blur)
+                        store(belief, (tile, row, k), present)
+                    else:
+                        trust = believed / (believed + blur)
+                        new, variance = trust * seen, trust * blur
+                        store(belief, (tile, row, k), power(new) + (variance * variance * unit if unit else variance))
+                    store(damped_mean, (tile, row, k), damped)
+                    store(mean, (tile, row, k), new)
+                    store(work, (line + k,), new)
+                    spread, change, size = spread + variance, change + power(new - old), size + power(new)
+                store(spreads, (tile, owners[row]), load(spreads, (tile, owners[row])) + next_damping * spread)
+                transform(work, (grid + slot, pitch), (line, np.intp(1)), symbols, groups.to_symbols)
+            scatter(work, groups, group, messages.predicted[tile])
+        store(changes, (tile, 0), change)
+        store(changes, (tile, 1), size)
+        if len(slabs):
+            store(sums, (tile, 0), weight)
+            store(sums, (tile, 1), moment)
+
+
+@bare_inner
+def _measure(messages: Messages, tile: int, spreads: np.ndarray, precisions: np.ndarray, damping: np.float32) -> None:
+    """The output messages s and tau_s, and each device's 1 / tau_r. X mu is cleared for the next iteration."""
+    observed, gains, predicted, scores, score_variances, noises, noise_sums = messages
+    (symbols, frequencies, devices), noise, noise_sum = gains.shape, load(noises, (tile,)), filled(_ZERO)
+    for u in range(devices):
+        store(precisions, (u,), _ZERO)
+    for n in range(symbols):
+        for f in range(frequencies):
+            cell, uncertainty = (tile, n, f), filled(_ZERO)
+            for u in range(devices):
+                uncertainty += gains[n, f, u] * load(spreads, (u,))
+            weight, old, variance = _ONE / (uncertainty + noise), load(scores, cell), load(score_variances, cell)
+            score = weight * (load(observed, cell) - load(predicted, cell) + uncertainty * old)
+            variance += damping * (weight - variance)
+            store(scores, cell, old + damping * (score - old))
+            store(score_variances, cell, variance)
+            store(predicted, cell, np.complex64(0))
+            noise_sum += power(noise * score) + noise * weight * uncertainty
+            for u in range(devices):
+                store(precisions, (u,), load(precisions, (u,)) + gains[n, f, u] * variance)
+    store(noise_sums, (tile,), noise_sum)
+
+
+@bare_inner
+def _exp_of_minus(x: Any) -> Any:
+    """exp(-x) to five digits, for x from 0 to MOST_SURPRISE: the series of exp(-x / 64), squared six times."""
+    value = filled(_ONE)
+    for factor in _SERIES:
+        value = _ONE + factor * x * value
+    for _ in range(6):
+        value *= value
+    return value

@@ -1,0 +1,170 @@
+"""Vectors for kernels that mix real and complex arithmetic lane by lane.
+
+A real vector is WIDTH floats, which is one register. A complex one is two of them: a plane of real parts and a plane
+of imaginary parts. Unlike the interleaved vectors of `lanes`, they never need a shuffle.
+
+They take `+`, `-` and `*` with each other and with scalars, and `/` by a real. Nothing checks an index.
+"""
+
+import operator
+from functools import partial
+from itertools import product
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.lanes import WIDTH
+
+_FUSE = ("contract",)
+_PLANE = ir.VectorType(ir.FloatType(), WIDTH)
+_PAIR = ir.LiteralStructType([_PLANE, _PLANE])
+
+bare = partial(kernel, _nrt=False)
+"""A kernel that makes no array, and so need not count references."""
+bare_inner = partial(bare, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+"""One that only other kernels call."""
+
+
+class _Vector(types.Type):
+    """A real or a complex vector."""
+
+
+_REAL, _COMPLEX = _Vector("RealPlane"), _Vector("ComplexPlanes")
+_VECTOR_OF = {types.float32: _REAL, types.complex64: _COMPLEX, _REAL: _REAL, _COMPLEX: _COMPLEX}
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, _PLANE if vector == _REAL else _PAIR)
+
+
+def _planes(builder: Any, value: Any) -> list[Any]:
+    """The one or two planes of a vector, or of a scalar in every lane."""
+    if isinstance(value.type, ir.BaseStructType):
+        return [plane for i in (0, 1) for plane in _planes(builder, builder.extract_value(value, i))]
+    if value.type == _PLANE:
+        return [value]
+    first = builder.insert_element(_PLANE(ir.Undefined), value, ir.IntType(32)(0))
+    return [builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))]
+
+
+def _joined(builder: Any, planes: list[Any]) -> Any:
+    return planes[0] if len(planes) == 1 else cgutils.make_anonymous_struct(builder, planes)
+
+
+def _addresses(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> list[Any]:
+    place = cgutils.unpack_tuple(builder, index)
+    place += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(place))
+    array = context.make_array(array_type)(context, builder, array)
+    first = builder.bitcast(cgutils.get_item_pointer(context, builder, array_type, array, place), _PLANE.as_pointer())
+    return [first] if array_type.dtype == types.float32 else [first, builder.gep(first, [ir.IntType(32)(1)])]
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """The vector that starts at array[index]. A complex array must hold planes, as `tiles.to_tiles` leaves it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _joined(builder, [builder.load(at, align=4) for at in _addresses(context, builder, array, *arguments)])
+
+    return _VECTOR_OF[array.dtype](array, types.UniTuple(types.intp, len(index))), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """The opposite of `load`. A scalar goes in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        addresses = _addresses(context, builder, array, *arguments[:2])
+        for plane, at in zip(_planes(builder, arguments[2]), addresses, strict=True):
+            builder.store(plane, at, align=4)
+
+    return types.void(array, types.UniTuple(types.intp, len(index)), value), generate
+
+
+@intrinsic
+def filled(typing: Any, scalar: Any) -> Any:
+    """A float32 or a complex64 in every lane."""
+    return _VECTOR_OF[scalar](scalar), lambda _, builder, __, values: _joined(builder, _planes(builder, *values))
+
+
+@intrinsic
+def turn(typing: Any, vector: Any) -> Any:
+    """j vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        real, imaginary = _planes(builder, *arguments)
+        return _joined(builder, [builder.fneg(imaginary), real])
+
+    return _COMPLEX(_COMPLEX), generate
+
+
+@intrinsic
+def power(typing: Any, vector: Any) -> Any:
+    """|vector|^2 in each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*(builder.fmul(x, x, flags=_FUSE) for x in _planes(builder, *arguments)), flags=_FUSE)
+
+    return _REAL(_COMPLEX), generate
+
+
+@intrinsic
+def at_most(typing: Any, vector: Any, limit: Any) -> Any:
+    """The lesser of each lane and a float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, (limits,) = arguments[0], _planes(builder, arguments[1])
+        return builder.select(builder.fcmp_ordered("<", values, limits), values, limits)
+
+    return _REAL(_REAL, types.float32), generate
+
+
+@intrinsic
+def multiply_add(typing: Any, total: Any, scalar: Any, vector: Any) -> Any:
+    """total + scalar vector for complex values, in four fused multiply-adds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, (a, b), (x, y) = (_planes(builder, value) for value in arguments)
+        total = _each("fadd", builder, total, _each("fmul", builder, [a], [x, y]))
+        return _joined(builder, _each("fadd", builder, total, _each("fmul", builder, [b], [builder.fneg(y), x])))
+
+    return _COMPLEX(_COMPLEX, types.complex64, _COMPLEX), generate
+
+
+def _each(instruction: str, builder: Any, left: list[Any], right: list[Any]) -> list[Any]:
+    """An instruction plane by plane. A real operand goes with both planes of a complex one."""
+    pairs = zip(left, right, strict=True) if len(left) == len(right) else product(left, right)
+    return [getattr(builder, instruction)(x, y, flags=_FUSE) for x, y in pairs]
+
+
+def _define(operations: tuple[Any, ...], instruction: str) -> None:
+    def result(left: Any, right: Any) -> Any:
+        kinds = _VECTOR_OF.get(left), _VECTOR_OF.get(right)
+        is_ours = None not in kinds and (isinstance(left, _Vector) or isinstance(right, _Vector))
+        suits = {"fmul": True, "fdiv": kinds[1] == _REAL}.get(instruction, kinds[0] == kinds[1])
+        return (_COMPLEX if _COMPLEX in kinds else _REAL) if is_ours and suits else None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, right = (_planes(builder, value) for value in arguments)
+        if instruction == "fmul" and len(left) == len(right) == 2:
+            direct = _each("fmul", builder, left[:1], right)
+            crossed = _each("fmul", builder, left[1:], [builder.fneg(right[1]), right[0]])
+            return _joined(builder, _each("fadd", builder, direct, crossed))
+        return _joined(builder, _each(instruction, builder, left, right))
+
+    for operation in operations:
+        type_callable(operation)(lambda _: result)
+        for operands in (_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector):
+            lower_builtin(operation, *operands)(generate)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv,), "fdiv")
