@@ -81,8 +81,7 @@ def forward_tiles(groups: Groups, channel: np.ndarray) -> np.ndarray:
     """X h: [tile, row, k, lane] to [tile, n, f, lane]."""
     tiles = len(channel)
     spectrum = zeros((tiles, *groups.pilots.shape[1:], WIDTH))
-    if channel.view(np.uint64).any():
-        spread(_apply, tiles, workspace(groups, tiles), groups, channel, spectrum, False, cost=cost_of(groups, tiles))
+    spread(_apply, tiles, workspace(groups, tiles), groups, channel, spectrum, False, cost=cost_of(groups, tiles))
     return spectrum
 
 

@@ -22,7 +22,7 @@ from otfs_dsp.link import Link
 from otfs_dsp.pilots import pilot_grids
 from otfs_dsp.row_groups import adjoint_tiles, forward_tiles, group_rows
 
-_WORTH_A_TRANSFORM = 8  # rows of one device
+_WORTH_A_TRANSFORM = 11  # rows of one device
 
 PhaseRamps = Mapping[tuple[int, int], float]
 """The paper's phase matrix: the Doppler in Hz of each (device, tap) that has a path."""
@@ -94,7 +94,8 @@ class SensingOperator:
 
     def adjoint(self, spectrum: np.ndarray) -> np.ndarray:
         """X^H y: [n, f, a] to [row, k, a]."""
-        return from_tiles(adjoint_tiles(self.groups, to_tiles(spectrum), len(self.taps)), spectrum.shape[2])
+        tiles = to_tiles(spectrum.astype(np.complex64, copy=False))
+        return from_tiles(adjoint_tiles(self.groups, tiles, len(self.taps)), spectrum.shape[2])
 
     def matched(self, spectrum: np.ndarray) -> np.ndarray:
         """The least-squares estimate of each coefficient taken alone: X^H y over its column's squared norm."""

@@ -57,7 +57,7 @@ class GampDetector(RowDetector):
 
 
 class Gamp:
-    """Lines 5 to 12 of the paper's Algorithm 2; the prior does the rest. All that it keeps is in tiles of angle bins."""
+    """Lines 5 to 12 of the paper's Algorithm 2; the prior does the rest. It keeps its arrays in tiles."""
 
     def __init__(
         self, options: GampDetector, operator: SensingOperator, observed: np.ndarray, start: Start, prior: Prior
@@ -68,10 +68,9 @@ class Gamp:
         self._shrinkage = prior.shrinkage()
         self._steps = 0
         devices, owners = np.unique(operator.devices, return_inverse=True)
-        variance = prior.variance
-        if start.mean.any():
-            variance = np.where(start.mean == 0, variance, np.minimum(variance, start.noise))
-        spreads = to_tiles((owners == np.arange(len(devices))[:, None]).astype(np.float32) @ variance.sum(axis=1))
+        variances, begun = prior.variance.sum(axis=1), start.mean[:, 0].any(axis=1)
+        variances[begun] = np.minimum(prior.variance[begun], start.noise).sum(axis=1)
+        spreads = to_tiles((owners == np.arange(len(devices))[:, None]).astype(np.float32) @ variances)
         mean, observed = to_tiles(start.mean), to_tiles(observed)
         tiles, width = len(mean), mean.shape[-1]
         changes = empty((tiles, 2, width), np.float32)
@@ -79,7 +78,7 @@ class Gamp:
         self._messages = Messages(
             observed,
             np.ascontiguousarray((np.abs(pilot_spectra(operator.link)[devices]) ** 2).transpose(1, 2, 0)),
-            forward_tiles(operator.groups, mean),
+            forward_tiles(operator.groups, mean) if start.predicted is None else to_tiles(start.predicted),
             zeros(observed.shape),
             zeros(observed.shape, np.float32),
             to_tiles(np.maximum(start.noise, _NOISE_FLOOR), padding=1),
@@ -91,6 +90,11 @@ class Gamp:
     def mean(self) -> np.ndarray:
         """The posterior mean [row, k, a]."""
         return from_tiles(self._estimate.mean, self._operator.link.antennas)
+
+    @property
+    def predicted(self) -> np.ndarray:
+        """X times that: [n, f, a]."""
+        return from_tiles(self._messages.predicted, self._operator.link.antennas)
 
     @property
     def noise(self) -> np.ndarray:

@@ -19,7 +19,7 @@ _BYTES_PER_COEFFICIENT = 400  # the hungriest solver, TDSBL-CF with its probes
 
 
 class Solver(Protocol):
-    """An iterative estimate of the rows of one operator."""
+    """An iterative estimate of the rows of one operator. One that has X times its mean may offer it as `predicted`."""
 
     @property
     def mean(self) -> np.ndarray:
@@ -42,12 +42,14 @@ class Start:
         power: a first guess of each coefficient's variance, [row, k, a].
         noise: a first guess of the noise variance, [a].
         scale: what the input was divided by, for options that are in its units.
+        predicted: X times the mean [n, f, a], if that is known.
     """
 
     mean: np.ndarray
     power: np.ndarray
     noise: np.ndarray
     scale: float
+    predicted: np.ndarray | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +115,8 @@ class _RowModel:
         self._operator = SensingOperator(self._link, devices, taps, self._ramps)
         self._solver = self._options.solver(self._operator, self._observed, self._start(self._live[live]))
         self._live = live
-        self._iterate(_ROUGH_ITERATIONS if self._options.screen else 0)
+        if self._options.screen:
+            self._iterate(_ROUGH_ITERATIONS)
         return True
 
     def settle(self) -> bool:
@@ -125,7 +128,9 @@ class _RowModel:
         if not self._live.any():
             return np.zeros(0, int), self._mean[:, 0]
         operator = self._operator
-        unshrunk = (self._mean + operator.matched(self._residual)) * np.sqrt(operator.energies)[:, None, None]
+        unshrunk = operator.matched(self._residual)
+        unshrunk += self._mean
+        unshrunk.view(np.float32)[:] *= np.sqrt(operator.energies)[:, None, None]
         return np.repeat(operator.devices, self._link.doppler_bins), unshrunk.reshape(-1, self._link.antennas)
 
     def describe(self, ids: list[int], scale: float) -> tuple[list[Device], np.ndarray]:
@@ -145,18 +150,30 @@ class _RowModel:
         operator = self._operator
         mean = np.zeros((len(old), *self._mean.shape[1:]), np.complex64)
         mean[old] = self._mean
-        matched = operator.matched(self._residual)
-        left = (np.abs(self._residual) ** 2).sum(axis=(0, 1)) + np.float32(1e-20)
-        claimed = np.einsum("r,rka->a", operator.energies, np.abs(matched) ** 2) + np.float32(1e-20)
-        power = np.abs(mean + matched * np.sqrt(np.minimum(left / claimed, 1))) ** 2
+        guess = operator.matched(self._residual)
+        left = _energies(self._residual).sum(axis=0) + np.float32(1e-20)
+        claimed = operator.energies @ _energies(guess) + np.float32(1e-20)
+        guess *= np.sqrt(np.minimum(left / claimed, 1)).astype(np.complex64)
+        guess[old] += self._mean
+        power = np.abs(guess)
+        power *= power
+        power += np.float32(1e-20)
         # With more rows than measurements the residual shrinks below the noise, so the learnt level counts too.
         unexplained = np.maximum(left, self._solver.noise * self._link.pilot_cells) if old.any() else left
         noise = np.maximum(left - claimed, self._options.noise_start * unexplained) / self._link.pilot_cells
-        return Start(mean, power + np.float32(1e-20), noise, self._scale)
+        return Start(mean, power, noise, self._scale, self._observed - self._residual)
 
     def _iterate(self, most: int) -> None:
         for _ in range(most):
             if self._solver.step() < self._options.tolerance:
                 break
         self._mean = self._solver.mean
-        self._residual = self._observed - self._operator.forward(self._mean)
+        predicted = getattr(self._solver, "predicted", None)
+        self._residual = self._observed - (self._operator.forward(self._mean) if predicted is None else predicted)
+
+
+def _energies(values: np.ndarray) -> np.ndarray:
+    """The sum of |values|^2 over the middle axis of three."""
+    parts = values.view(np.float32)
+    sums = np.einsum("ijk,ijk->ik", parts, parts)
+    return sums[:, ::2] + sums[:, 1::2]

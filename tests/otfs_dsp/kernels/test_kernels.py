@@ -13,8 +13,9 @@ from otfs_dsp.detectors.covariance_free import CovarianceFree
 from otfs_dsp.detectors.gmmv_amp import SpikePrior
 from otfs_dsp.detectors.rows import Start
 from otfs_dsp.kernels import jit
-from otfs_dsp.kernels.dft import constant
+from otfs_dsp.kernels.dft import constant, dft_matrix
 from otfs_dsp.kernels.simd import matmul
+from otfs_dsp.kernels.tiles import from_tiles
 from otfs_dsp.sensing import SensingOperator, to_spectrum, to_symbols
 from tests.benchmarks.reference import PlainConvSblGamp, dense_matrix, spectrum
 from tests.support import SMALL, angle_frames
@@ -67,6 +68,44 @@ def test_the_gamp_kernels_are_the_plain_version(options):
     plain = PlainConvSblGamp(**options)(SMALL, frame.samples[:30])
     assert ours.ids == plain.ids == [device.id for device in frame.truth]
     np.testing.assert_allclose(ours.channel, plain.channel, atol=1e-4)
+
+
+@pytest.mark.parametrize(("delays", "symbols"), [(12, 1), (13, 2), (30, 7), (64, 9), (75, 16), (154, 15)])
+def test_transforms_along_delay_are_the_atoms(delays, symbols):
+    link = replace(SMALL, delay_bins=200, pilot_bins=delays, guard_bins=11, doppler_bins=symbols)
+    devices, taps = np.repeat([1, 2, 5], [delays, 2, 12]), np.r_[:delays, 3, 4, delays - 12 : delays]
+    operator = SensingOperator(link, devices, taps, {(1, 2): 30e3})
+    assert len(operator.groups.pilots) == 2
+    channel, seen, tones = noise(len(taps), symbols, 19), noise(symbols, delays, 19), dft_matrix(symbols, 1, False)
+    expected = operator.atoms @ (tones @ channel).swapaxes(0, 1)
+    np.testing.assert_allclose(operator.forward(channel), expected, atol=3e-5)
+    expected = tones.conj() @ (operator.adjoint_atoms @ seen).swapaxes(0, 1)
+    np.testing.assert_allclose(operator.adjoint(seen), expected, atol=3e-5)
+
+
+@pytest.mark.parametrize("name", ["convsbl-gamp", "gmmv-amp"])
+@pytest.mark.parametrize("array", [(1, 1), (5, 1), (5, 7)])
+def test_an_iteration_is_the_plain_posterior_and_em_step(name, array):
+    link, options = replace(SMALL, array=array), make_detector(name)
+    operator, observed = SensingOperator(link, DEVICES, TAPS), noise(9, 30, link.antennas) / 9
+    power, level = np.abs(noise(4, 9, link.antennas, seed=1)) ** 2 / 90, np.full(link.antennas, 0.003, np.float32)
+    start = Start(np.zeros(power.shape, np.complex64), power, level, 1)
+    gains = np.abs(operator.atoms) ** 2
+    weights = 1 / (gains @ power.sum(axis=1) + level)
+    blur = 1 / np.einsum("nfr,nfa->ra", gains, weights)
+    seen, mean, variance = blur[:, None] * operator.adjoint(weights * observed), start.mean.copy(), power.copy()
+    solver = options.solver(operator, observed, start)
+    solver.step()
+    if name == "gmmv-amp":
+        prior = SpikePrior(link, start)
+        prior.denoise(seen, blur, mean, variance)
+        np.testing.assert_allclose(from_tiles(solver._shrinkage.slab, link.antennas), prior.slab, rtol=1e-3)
+    else:
+        trust, prior = power / (power + blur[:, None]), CoupledPrior(options, start, options.coupling)
+        prior.learn(mean := trust * seen, trust * blur[:, None])
+    belief = prior.ratio if name == "gmmv-amp" else prior.variance
+    np.testing.assert_allclose(solver.mean, mean, atol=1e-5)
+    np.testing.assert_allclose(from_tiles(solver._shrinkage.belief, link.antennas), belief, rtol=1e-3)
 
 
 def test_coupling_counts_only_neighbours_on_the_same_side_of_the_support():
