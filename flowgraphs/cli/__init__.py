@@ -1,68 +1,131 @@
-"""The `otfs` command."""
+"""The `otfs` command. Only the subcommand that is run gets imported, so `otfs --help` waits for none of them."""
 
+import atexit
 import io
-import logging
 import os
 import signal
 import sys
-import traceback
+import threading
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import wraps
+from importlib import import_module
+from typing import Annotated, Any
 
 import typer
-from numba.core import event
 
-from blocks import BlockError
-from blocks.runtime.runner import describe_failure
-from flowgraphs.cli.budget import budget
-from flowgraphs.cli.experiments import reproduce, sweep
-from flowgraphs.cli.files import info, keygen
-from flowgraphs.cli.replay import replay
-from flowgraphs.cli.simulate import simulate
-from flowgraphs.cli.terminal import Notices, say
-from otfs_dsp import InputError
+from flowgraphs.cli.terminal import say, show_notices
 
 __all__ = ["main"]
 
-app = typer.Typer(
-    help="A receiver for grant-free random access to a LEO satellite with massive MIMO-OTFS.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for command in (simulate, replay, info, budget, sweep, reproduce, keygen):
-    app.command()(command)
-
-
-class _CompileNotice(event.Listener):
-    """Says once why nothing seems to be happening."""
-
-    said = False
-
-    def on_start(self, _: event.Event) -> None:
-        if not self.said:
-            self.said = True
-            say("Compiling kernels with Numba. This takes up to a minute, and the result is kept for next time.")
-
-    def on_end(self, _: event.Event) -> None:
-        pass
+COMMANDS = {
+    "simulate": ("simulate", "Transmit, emulate the channel, and receive."),
+    "replay": ("replay", "Receive from a recording."),
+    "info": ("files", "Say what a recording holds, and whether it can be replayed."),
+    "budget": ("budget", "Print a pass's link budget, and its margin against elevation."),
+    "sweep": ("experiments", "Run a Monte Carlo study."),
+    "reproduce": ("experiments", "Run the paper's five experiments, or the other studies."),
+    "keygen": ("files", "Make a CURVE key for an edge between hosts."),
+}
+"""Each command's module, and its line in `otfs --help`."""
+_CLOSED_PIPE = 128 + signal.SIGPIPE
 
 
 def main() -> None:
     """Exit with 0 on success, 2 for bad input, 130 if interrupted, and 1 if a block fails for another reason."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    logging.getLogger("otfs").addHandler(Notices())
-    event.register("numba:compile", _CompileNotice())
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    sys.path.append("")  # so that --detector finds a module in the current folder
+    status: list[Any] = [1]
+    atexit.register(_leave, status)  # the first to be registered is the last to run
     try:
+        chosen = [word for word in sys.argv[1:] if not word.startswith("-")][:1]
+        app = build_app(chosen)
+        if COMMANDS.keys() & chosen:
+            show_notices()
+        sys.path.append("")  # so that --detector finds a module in the current folder
         app()
-    except (InputError, OSError, BlockError) as error:
-        if isinstance(error.__cause__, BrokenPipeError):  # as after `otfs simulate | head`
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            sys.exit(128 + signal.SIGPIPE)
-        reason, bad_input = describe_failure(error)
-        if not bad_input and error.__cause__:
-            traceback.print_exception(error.__cause__)
-        say(f"error: {error if isinstance(error, BlockError) else reason}")
-        sys.exit(2 if bad_input else 1)
+    except KeyboardInterrupt:
+        status[0] = 128 + signal.SIGINT
+    except SystemExit as leaving:
+        status[0] = leaving.code or 0
+    sys.exit(status[0])
+
+
+def build_app(names: Collection[str] = COMMANDS.keys()) -> typer.Typer:
+    """The command, with the subcommands of these names ready to run, and the others only listed."""
+    app = typer.Typer(
+        help="A receiver for grant-free random access to a LEO satellite with massive MIMO-OTFS.",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        callback=_options,
+    )
+    for name, (module, summary) in COMMANDS.items():
+        command = getattr(import_module(f"flowgraphs.cli.{module}"), name) if name in names else lambda: None
+        app.command(name, short_help=summary)(_with_exit_status(command))
+    return app
+
+
+def __getattr__(name: str) -> typer.Typer:
+    if name == "app":
+        return build_app()
+    raise AttributeError(f"module 'flowgraphs.cli' has no attribute {name!r}")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import PackageNotFoundError, version
+
+        try:
+            print(f"leo-otfs {version('leo-otfs')}")
+        except PackageNotFoundError:
+            print("leo-otfs, not installed")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
+    """A failure becomes one line and an exit status. Only a bug keeps its traceback."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        import traceback
+
+        from blocks.runtime.runner import BlockError, describe_failure
+        from otfs_dsp import InputError
+
+        try:
+            command(**arguments)
+            print(end="", flush=True)
+        except (InputError, OSError, BlockError) as error:
+            if isinstance(error, BrokenPipeError) or isinstance(error.__cause__, BrokenPipeError):  # as after `| head`
+                raise typer.Exit(_CLOSED_PIPE) from None
+            reason, bad_input = describe_failure(error)
+            if not bad_input and error.__cause__:
+                with suppress(OSError):
+                    traceback.print_exception(error.__cause__)
+            say(f"error: {error if isinstance(error, BlockError) else reason}")
+            raise typer.Exit(2 if bad_input else 1) from None
+
+    return run
+
+
+def _leave(status: list[Any]) -> None:
+    """Skip the interpreter's shutdown if it would complain of a closed pipe, or abort under a busy thread."""
+    is_clean = threading.active_count() == 1
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            is_clean = False
+    if not is_clean:
+        os._exit(status[0] if isinstance(status[0], int) else 1)

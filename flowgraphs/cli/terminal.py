@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 _PLAIN_INTERVAL_S = 15
 
@@ -16,7 +16,14 @@ def printable(text: str) -> str:
 
 def say(text: str) -> None:
     """One line on standard error."""
-    print(printable(text), file=sys.stderr, flush=True)
+    with suppress(OSError):  # nobody is listening, which is no reason to stop
+        if sys.stderr:
+            print(printable(text) + "\n", end="", file=sys.stderr, flush=True)  # one write, as threads share it
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 frame" or "2 frames"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 class Notices(logging.Handler):
@@ -24,6 +31,25 @@ class Notices(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         say(f"warning: {record.getMessage()}")
+
+
+def show_notices() -> None:
+    """From now on, show the library's warnings, and say once why nothing seems to be happening while it compiles."""
+    from numba.core import event
+
+    class CompileNotice(event.Listener):
+        said = False
+
+        def on_start(self, _: event.Event) -> None:
+            if not self.said:
+                self.said = True
+                say("Compiling kernels with Numba. This takes up to a minute, and the result is kept for next time.")
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    logging.getLogger("otfs").addHandler(Notices())
+    event.register("numba:compile", CompileNotice())
 
 
 @contextmanager
