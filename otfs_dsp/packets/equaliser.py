@@ -6,7 +6,7 @@ data to the streams, and V the variances of the data, the equaliser finds
     q = A^H (A V A^H + I)^-1 (y - A means)
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -22,6 +22,7 @@ from otfs_dsp.packets.combining import fit_combiner, symbol_matrix, to_symbols
 from otfs_dsp.packets.filters import Bank, Filters, add_filtered, width
 
 _NEGLIGIBLE = 1e-4  # of the weakest device's power: a tap that is not worth its cost
+_BLEND, _LOW = 2.0, 0.0
 _EARLY = 3  # rows of the pilot window that the data's pulses reach
 _MOST_STEPS = 24
 _TOLERANCE = 3e-3  # the power of a step, over that of the solution
@@ -65,36 +66,60 @@ class Equaliser:
         """
         link, left = self._link, self._streams
         if means.any():
-            symbols = np.zeros((len(means), link.delay_bins + 1, width(link)), np.complex64)
-            symbols[:, link.pilot_bins : link.pilot_bins + link.data_bins] = to_symbols(link, means)
-            left = left - _mixed(self._mixing, self._filters.send(symbols, self._first))
-        scores = self._scores(left, variances)
-        scores = (scores.reshape(-1, width(link)) @ symbol_matrix(link).T.conj()).reshape(means.shape)
-        xi = np.maximum(local_power(link, scores), 1e-9)
-        return means + scores * (1 / xi)[:, :, None], np.maximum(1 / xi - variances, 0.05 / xi)
+            left = left - _mixed(self._mixing, self._send(means))
+        solve = self._solver(variances)
+        scores = solve(left)
+        xi = power = np.maximum(local_power(link, scores), 1e-9)
+        if means.any():
+            probe = _probe(link, len(means)) * np.sqrt(variances)[:, :, None]
+            response = solve(_mixed(self._mixing, self._send(probe)))
+            measured = local_power(link, _probe(link, len(means)), response) / np.sqrt(variances + 1e-30)
+            own = variances * np.maximum(power, measured)
+            trust = own**3 / (own**3 + _BLEND / _NEIGHBOURS)
+            xi = np.maximum(power + trust * (measured - power), 0.05 * power)
+        noises = np.maximum(power / xi**2, _LOW / xi)
+        return means + scores * (1 / xi)[:, :, None], np.maximum(noises - variances, 0.05 * noises)
 
-    def _scores(self, left: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """q [device, data bin, n]. On the principal axes of the streams' covariance, its diagonal is nearly all."""
+    def _send(self, cells: np.ndarray) -> np.ndarray:
+        link = self._link
+        symbols = np.zeros((len(cells), link.delay_bins + 1, width(link)), np.complex64)
+        symbols[:, link.pilot_bins : link.pilot_bins + link.data_bins] = to_symbols(link, cells)
+        return self._filters.send(symbols, self._first)
+
+    def _solver(self, variances: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From streams to q. On the principal axes of the streams' covariance, its diagonal is nearly all of it."""
         link, filters = self._link, self._filters
         live = variances.any(axis=1)[filters.owners]
         beams = np.where(live, np.cumsum(live) - 1, -1)[filters.beams]
-        mixing, loads = self._mixing[:, live], np.zeros((np.count_nonzero(live), left.shape[1]), np.float32)
+        mixing, loads = self._mixing[:, live], np.zeros((np.count_nonzero(live), self._streams.shape[1]), np.float32)
         offset = link.pilot_bins - self._first
         _add_loads(loads, offset, beams, variances, filters.devices, filters.forward, filters.powers)
+        axes = np.ones((1, 1), np.complex64)
         if len(mixing) > 1:
             powers, axes = np.linalg.eigh((mixing * loads.max(axis=1)) @ mixing.T.conj())
             axes = axes[:, powers >= min(1e-3, 1e-3 * powers[-1], powers[-1])].T.conj()
-            mixing, left = axes @ mixing, _mixed(axes, left)
+        mixing = axes @ mixing
         inverse = 1 / (1 + (np.abs(mixing) ** 2 @ loads)[:, :, None] * np.repeat(self._shades**2, 2))
-        spatial = np.ascontiguousarray(mixing), np.ascontiguousarray(mixing.T.conj())
-        routes = beams, filters.devices, self._first, link.pilot_bins
-        return _solve(left, inverse.reshape(-1), variances, *spatial, filters.forward, filters.adjoint, *routes)
+        system = inverse.reshape(-1), variances, mixing, np.ascontiguousarray(mixing.T.conj())
+        routes = filters.forward, filters.adjoint, beams, filters.devices, self._first, link.pilot_bins
+
+        def solve(streams: np.ndarray) -> np.ndarray:
+            scores = _solve(_mixed(axes, streams), *system, *routes, _TOLERANCE)
+            return (scores.reshape(-1, width(link)) @ symbol_matrix(link).T.conj()).reshape(*variances.shape, -1)
+
+        return solve
 
 
-def local_power(link: Link, cells: np.ndarray) -> np.ndarray:
+@lru_cache(maxsize=2)
+def _probe(link: Link, count: int) -> np.ndarray:
+    signs = np.random.default_rng(0).integers(2, size=(count, link.data_bins, 2 * link.doppler_bins), dtype=np.int8)
+    return ((2 * signs - 1) * np.float32(0.5**0.5)).view(np.complex64)
+
+
+def local_power(link: Link, cells: np.ndarray, others=None) -> np.ndarray:
     """The mean of |cells|^2 around each data bin: [device, data bin, k] to [device, data bin]."""
     parts = cells.view(np.float32)
-    return np.einsum("uik,uik->ui", parts, parts) @ _smoother(link)
+    return np.einsum("uik,uik->ui", parts, parts if others is None else others.view(np.float32)) @ _smoother(link)
 
 
 @lru_cache(maxsize=8)
@@ -146,6 +171,7 @@ def _solve(
     devices: np.ndarray,
     first: int,
     first_data: int,
+    tolerance: float,
 ) -> np.ndarray:
     """A^H C^-1 streams for C = A V A^H + I, by conjugate residuals, with `inverse` for that of C's diagonal.
 
@@ -193,7 +219,7 @@ def _solve(
                 search[i] = matched[i] + keep * search[i]
                 q[i] += length * search[i]
                 moved, total = moved + search[i] * search[i], total + q[i] * q[i]
-            settled &= length * length * moved <= _TOLERANCE * total
+            settled &= length * length * moved <= tolerance * total
         if settled:
             break
     return solution
