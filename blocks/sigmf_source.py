@@ -7,6 +7,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from blocks.recording.dataset import DATA, META, base_name
 from blocks.recording.locate import open_recordings
 from blocks.recording.reader import Given, Playback
@@ -70,6 +72,11 @@ class SigmfSource(Source):
         targets = {Path(base_name(base) + suffix).resolve() for suffix in (DATA, META)}
         datasets = (dataset for playback in self._playbacks for dataset in playback.recording.datasets)
         return any(blob and blob.path.resolve() in targets for d in datasets for blob in (d.data, d.meta))
+
+    def samples(self) -> Iterator[np.ndarray]:
+        """Reads a stream's samples again, [time, antenna] in pieces, without repeating any warning."""
+        for playback in self._playbacks:
+            yield from playback.samples()
 
     def frames(self) -> Iterator[Frame]:
         number = 0

@@ -6,7 +6,7 @@ A header is two PMT dictionaries: a fixed one, and the latest value of every oth
 from collections.abc import Iterator
 from typing import Any
 
-from blocks.network.gnuradio_wire import _Reader
+from blocks.network.gnuradio_wire import unpack_value
 from blocks.recording.dataset import MOST_CAPTURES, Dataset
 from blocks.recording.datatypes import SampleType
 from blocks.recording.fields import index, number
@@ -101,7 +101,7 @@ def _header(blob: Blob, at: int) -> Json | None:
 
 
 def _dictionary(data: bytes) -> Json:
-    cells = _Reader(memoryview(data)).value()
+    cells, _ = unpack_value(data)
     if cells is not None and not isinstance(cells, tuple):
         raise InputError("it is not a dictionary")
     return {c[0]: c[1] for c in cells or () if isinstance(c, tuple) and len(c) == 2 and isinstance(c[0], str)}

@@ -16,6 +16,7 @@ from blocks.recording.matlab import matlab_variables
 from blocks.recording.store import Archive, Blob, Folder
 from blocks.recording.streams import Recording
 from blocks.recording.wav import load_wav
+from blocks.shipped import find_shipped
 from otfs_dsp import InputError, Link
 
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -32,7 +33,7 @@ def open_recordings(
     Several files are the channels of one recording. With a `datatype`, a file that has no known header is raw IQ: one
     antenna if it is one of several, and otherwise those of `link` interleaved.
     """
-    files = [Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    files = [find_shipped(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     if not files:
         raise InputError("no recording was named")
     if len(files) == 1:

@@ -103,6 +103,14 @@ class Playback:
             readers = [stack.enter_context(dataset.reader()) for dataset in self.recording.datasets]
             yield from self._frames(readers)
 
+    def samples(self) -> Iterator[np.ndarray]:
+        """The time steps alone, a frame's length at a time, with no word of gaps or annotations."""
+        length, size = self.alignment.length, self.link.frame_samples
+        with ExitStack() as stack:
+            readers = [stack.enter_context(dataset.reader()) for dataset in self.recording.datasets]
+            for position in range(0, length, size):
+                yield self._read(readers, position, min(size, length - position))
+
     @property
     def _steps(self) -> int:
         """The time steps in one frame."""

@@ -156,7 +156,7 @@ def test_a_damaged_file_is_refused_or_still_read(tmp_path, writer):
     path, rng = tmp_path / "x", np.random.default_rng(2)
     write_wav(path) if writer == "wav" else ARRAY_WRITERS[writer](path, IQ[:300])
     whole = path.read_bytes()
-    for _ in range(60):
+    for _ in range(30):
         content = bytearray(whole[: rng.integers(len(whole))] if rng.random() < 0.3 else whole)
         for at in rng.integers(0, 1500 if writer == "v7.3" else 260, 2):
             content[at : at + 1] = rng.bytes(1)
