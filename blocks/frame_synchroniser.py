@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 from blocks.runtime.frame import Frame
 from blocks.runtime.stream import FrameCutter, SampleBuffer
-from otfs_dsp.acquisition.timing import FrameSearch
+from blocks.slot_watch import SlotWatch
+from otfs_dsp.acquisition.gate import Gate
+from otfs_dsp.acquisition.timing import LEEWAY, FrameSearch
 
 log = logging.getLogger("otfs")
-
-_LEEWAY = 2  # samples that a frame may seem to stick out of a capture, since arrivals between taps are rounded outwards
 
 
 class FrameSynchroniser(FrameCutter):
@@ -17,32 +17,64 @@ class FrameSynchroniser(FrameCutter):
 
     Pilots cannot tell a late frame from a long delay, so each frame starts at its earliest arrival, which puts every
     path inside the guard. Delays are measured from there. After a frame, the search looks first where the next would
-    follow; otherwise it slides on. Frames that are cut, or broken by lost samples, are skipped.
+    follow; otherwise it slides on. Frames that are cut, or broken by lost samples, are skipped, and devices outside a
+    frame's guard are named in a warning.
+
+    Attributes:
+        gated: it passes over stretches that hold no signal strong enough to decode. If false, it searches them all,
+            which finds devices some 6 dB weaker still, at many times the cost of an idle channel.
+        warns: it says so if the stream ends with no frame found.
     """
 
-    def begin(self, chunk: Frame, previous: SampleBuffer | None) -> None:
+    gated = True
+    warns = True
+
+    def start(self) -> None:
+        super().start()
         self._search = FrameSearch(self.link)
+        self._watch = SlotWatch(self.link, self._ratio)
+
+    def begin(self, chunk: Frame, previous: SampleBuffer | None) -> None:
+        self._gate = Gate(self.link, chunk.sample_start)
         self._first = chunk.sample_start - self._search.slack
         self._earliest = chunk.sample_start - self.link.frame_samples
+        self._expected = True  # that a frame is at `_first`
 
     def cut(self, buffer: SampleBuffer, ended: bool) -> Iterator[int]:
         link, search = self.link, self._search
-        shortest = link.frame_samples - link.guard_bins - _LEEWAY  # what a frame's end may lack is only guard
+        shortest = link.frame_samples - link.guard_bins - LEEWAY  # what a frame's end may lack is only guard
         while self._first + (shortest if ended else search.lookahead) <= buffer.end:
-            found = search.look(buffer.read, self._first)
+            if not self._expected and self._moves_on(buffer):
+                continue
+            found, self._expected = search.look(buffer.read, self._first), False
             if found is None or found.start < self._earliest:
                 self._first += search.lags
-            elif not found.whole or found.start < buffer.origin - _LEEWAY or found.start + shortest > buffer.end:
+                continue
+            self._gate.occupied(found.start + link.frame_samples + link.guard_bins)
+            if not found.whole or found.start < buffer.origin - LEEWAY or found.start + shortest > buffer.end:
                 log.warning("a frame near sample %d is cut or has lost samples, and is skipped", max(found.start, 0))
                 self._earliest = found.start + link.guard_bins + 1
                 self._first += search.lags
             else:
                 yield max(found.start, buffer.origin)
+                self._watch.note(found.start, found.strays)
                 self._earliest = found.start + link.frame_samples // 2
                 self._first = max(found.start + link.frame_samples - search.slack, self._first + 1)
-            buffer.discard(self._first - search.lookback)
+                self._expected = True
+        buffer.discard(min(self._first - search.lookback, self._watch.check(buffer, ended)))
 
     def finish(self) -> Iterator[Frame]:
         yield from super().finish()
-        if not self.count:
+        if self.warns and not self.count:
             log.warning("no frame was found; check that the link parameters and pilots are the transmitters'")
+
+    def _moves_on(self, buffer: SampleBuffer) -> bool:
+        """Pass over starts that are not worth a look. False if the next one is."""
+        if not self.gated:
+            return False
+        if (later := self._gate.skip(buffer.read, self._first)) > self._first:
+            self._first = later
+            return True
+        if self._search.is_wide:
+            self._first, self._expected = self._search.next_likely(buffer.read, self._first)
+        return self._search.is_wide

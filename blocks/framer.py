@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from blocks.runtime.frame import Frame
 from blocks.runtime.stream import FrameCutter, SampleBuffer
+from blocks.slot_watch import SlotWatch
 
 log = logging.getLogger("otfs")
 
@@ -16,6 +17,12 @@ class Framer(FrameCutter):
     between two frames, the next one starts at once.
     """
 
+    def start(self) -> None:
+        super().start()
+        self._watch = SlotWatch(
+            self.link, self._ratio, "if frames do not follow from the first sample, drop --aligned; "
+        )
+
     def begin(self, chunk: Frame, previous: SampleBuffer | None) -> None:
         into_frame = previous.end - self._next if previous and chunk.lost else 0
         skip = -(into_frame + chunk.lost) % self.link.frame_samples if into_frame else 0
@@ -24,7 +31,8 @@ class Framer(FrameCutter):
     def cut(self, buffer: SampleBuffer, ended: bool) -> Iterator[int]:
         while self._next + self.link.frame_samples <= buffer.end:
             yield self._next
+            self._watch.note(self._next)
             self._next += self.link.frame_samples
-        buffer.discard(self._next)
+        buffer.discard(min(self._next, self._watch.check(buffer, ended)))
         if ended and self._next < buffer.end:
             log.warning("a frame is cut short after %d samples, and is skipped", buffer.end - self._next)

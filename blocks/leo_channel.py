@@ -11,6 +11,7 @@ from blocks.device_transmitter import STARTS
 from blocks.recording.locate import open_recordings
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
+from blocks.sigmf_source import SigmfSource
 from otfs_dsp import Device, Impairments, InputError, Link, Multipath, SatellitePass
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.acquisition.resample import check_coverage, oversampling
@@ -162,9 +163,14 @@ def _read_recording(path: str, link: Link) -> Recording:
     recording = open_recordings(path)[0]
     if recording.channels != 1:
         raise InputError(f"{path} has {recording.channels} channels, and an interferer has one")
-    if recording.length > _LONGEST_RECORDING:
-        raise InputError(f"{path} is past the limit of {_LONGEST_RECORDING} samples for an interferer")
-    samples = recording.read(0, recording.length)[:, 0]
+    rate = recording.sample_rate or link.sample_rate
+    any_link = Link(array=(1, 1), subcarrier_spacing_hz=rate / Link.delay_bins)  # that the recording would cover
+    pieces, count = [], 0
+    for chunk in SigmfSource(path, any_link, frequency_hz=any_link.carrier_hz):
+        pieces.append(chunk.samples.ravel())
+        if (count := count + len(pieces[-1])) > _LONGEST_RECORDING:
+            raise InputError(f"{path} is past the limit of {_LONGEST_RECORDING} samples for an interferer")
+    samples = np.concatenate(pieces)
     if not samples.any() or not np.isfinite(samples).all():
         raise InputError(f"{path} cannot be an interferer: it is silent, or holds NaN or infinity")
-    return Recording(samples, recording.sample_rate or link.sample_rate)
+    return Recording(samples, rate)

@@ -1,45 +1,35 @@
-"""Where a frame starts in a stream.
+"""Where a frame starts in a stream."""
 
-In every symbol a device sends its guard (the end of the prefix) and then its pilot: Mg + Mt known samples. The search
-correlates the stream with that template for every device, lag and Doppler, in the strongest dimensions of the whitened
-array. Since the guard repeats the pilot, each path has ghosts Mt, M - Mt and M samples away. With the pilot alone as
-the template they would be nearly as tall as the path; with the guard included they are (Mg / (Mg + Mt))^2 of it.
-"""
-
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.fft import fft, next_fast_len
-from scipy.special import gammainccinv
 
-from otfs_dsp.correlation import correlate, count_signals, doppler_tones, principal_axes, project
-from otfs_dsp.kernels.dft import constant
+from otfs_dsp.acquisition.burst_search import BurstSearch
+from otfs_dsp.acquisition.gate import relative_extremes, scatter
+from otfs_dsp.acquisition.pilot_scan import DRIFT, Reader, Scan, templates_of
 from otfs_dsp.kernels.memory import empty
-from otfs_dsp.kernels.simd import LANES, matmul
 from otfs_dsp.link import Link
-from otfs_dsp.pilots import pilot_grids
 
-Reader = Callable[[int, int], np.ndarray]
-"""(first sample, count) to [time, antenna]."""
-Whitening = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""(weights [n, time], samples [n, time, antenna]) to their whitened sum over time: [n, dimension]."""
-
-_FALSE_ALARM = 1e-3  # per look, before the margin below; with it, noise alone never passes
-_REPEATS = 2  # another device's guard and pilot add coherently, which up to doubles the variance of a correlation
-_DRIFT = 4  # samples that a frame may move from one to the next without costing a second look
 _WITNESSES = 3  # devices asked whether a frame is whole
-_FADED = 0.25  # a symbol with less than this share of the mean amplitude has lost its timing
+_SURE = 1.5  # the evidence for naming a device
+_WATCHED = 4  # antennas, for a signal that joins a frame
+_MOST_PROPOSALS = 8
+LEEWAY = 2
+"""The samples by which a path may seem to be out of its place, since arrivals between taps are rounded outwards."""
 
 
 @dataclass(frozen=True)
 class Found:
-    """A frame's earliest arrival, and whether its pilots are in every symbol."""
+    """A frame's earliest arrival, whether its pilots are in every symbol, and who is near it but outside its guard.
+
+    Each of the `strays` is a device, and the sample at which its own frame starts.
+    """
 
     start: int
     whole: bool
+    strays: tuple[tuple[int, int], ...] = ()
 
 
 class FrameSearch:
@@ -49,127 +39,124 @@ class FrameSearch:
         slack: how far before the place where a frame is expected a look should begin.
         lookback: how many samples before its first lag a look may read.
         lookahead: and how many after.
+        is_wide: the link has so many Dopplers that it pays to ask `next_likely` where to look.
     """
 
     def __init__(self, link: Link) -> None:
-        self._link = link
-        self._length = link.guard_bins + link.pilot_bins
-        self.slack = link.guard_bins + _DRIFT
-        least = 3 * link.guard_bins + 2 * _DRIFT + self._length
-        self._size = 25 * next_fast_len(-(-least // 25), real=True)  # radix 5 suits the kernel best
-        self.lags = self._size - self._length + 1
-        self.lookback = link.delay_bins + self.lags
-        self.lookahead = link.frame_samples + link.delay_bins + self.lags + self._size
-        distances = {link.pilot_bins, link.delay_bins - link.pilot_bins, link.delay_bins} if link.guard_bins else set()
-        self._ghosts = [sign * distance for distance in sorted(distances) for sign in (-1, 1)]
-        self._templates, self._spectra = _templates(link, self._size)
-        self._energies = (np.abs(self._templates) ** 2).sum(axis=(1, 2))
+        self._link, known = link, templates_of(link)
+        self.slack = link.guard_bins + DRIFT
+        self.lags = known.lags
+        self.lookback = 2 * link.delay_bins + self.lags
+        self.lookahead = link.frame_samples + 2 * link.delay_bins + self.lags + known.size
+        self.is_wide = len(known.ramps) > 2
+        self._rivals = np.append([-1, 1], known.ghosts)
 
     def look(self, read: Reader, first: int) -> Found | None:
         """The frame that has a path, or a ghost of one, among the `lags` starts from sample `first`."""
-        guard = self._link.guard_bins
-        read = _normalised(read, first - self.lookback, self.lookback + self.lookahead)
-        evidence, whiten = self._scan(read, first)
-        if evidence.max() <= 1:
+        read = self._normalised(read, first)
+        scan = Scan(self._link, read, first)
+        device, lag = divmod(int(scan.evidence.argmax()), self.lags)
+        if not scan.evidence[device, lag] > 1:
             return None
-        device, lag, doppler = map(int, np.unravel_index(evidence.argmax(), evidence.shape))
-        places = [first + lag + offset for offset in (0, *self._ghosts)]
-        anchor = max(places, key=lambda at: np.linalg.norm(self._match(read, whiten, device, at, doppler).sum(axis=0)))
-        if not first + guard < anchor < first + self.lags - guard:
-            first = anchor - self.lags // 2
-            evidence, _ = self._scan(read, first)
-        start = self._earliest(evidence.max(axis=2), anchor - first)
-        # Lost samples break every device's pilots, whereas a fade within the frame is one device's own.
-        inside = evidence[:, start : start + guard + 1]
-        strengths = inside.max(axis=(1, 2))
-        witnesses = np.argsort(-strengths)[:_WITNESSES]
-        for device in witnesses[strengths[witnesses] >= strengths.max() / 4]:
-            lag, doppler = divmod(int(inside[device].argmax()), inside.shape[2])
-            matches = self._match(read, whiten, device, first + start + lag, doppler)
-            if _in_every_symbol(matches, (np.abs(self._templates[device]) ** 2).sum(axis=1)):
-                return Found(first + start, whole=True)
-        return Found(first + start, whole=False)
+        found, members = self._frame_of(read, scan, scan.locate(device, lag))
+        if not found.strays:
+            return found
+        # The device that stood out most may itself be the stray. The most devices win, and then the earliest.
+        places = sorted(place for _, place in found.strays)
+        counts = [sum(not self._is_stray(other - place) for other in places) for place in places]
+        place = places[counts.index(max(counts))]
+        is_better = (max(counts), -place) > (members, -found.start) and first <= place < first + self.lags
+        return self._frame_of(read, scan, place)[0] if is_better else found
 
-    def _match(self, read: Reader, whiten: Whitening, device: int, start: int, doppler: int) -> np.ndarray:
-        """One path's correlation with the whitened samples: [n, dimension]."""
-        pattern = self._templates[device].conj() * doppler_tones(self._link)[doppler, :, None]
-        return whiten(pattern, self._rows(read, start, self._length))
+    def next_likely(self, read: Reader, first: int) -> tuple[int, bool]:
+        """Where to look for the next frame, with no search over Doppler; and whether there is one.
 
-    def _rows(self, read: Reader, first: int, length: int) -> np.ndarray:
-        """`length` samples from where each symbol's template would begin: [n, time, antenna]."""
-        link = self._link
-        samples = read(first + link.cyclic_prefix - link.guard_bins, link.frame_samples - link.symbol_samples + length)
-        return sliding_window_view(samples, length, axis=0)[:: link.symbol_samples].swapaxes(1, 2)
-
-    def _scan(self, read: Reader, first: int) -> tuple[np.ndarray, Whitening]:
-        """The evidence [device, lag, Doppler], which is above 1 for a path; and the whitening that it used."""
-        rows = self._rows(read, first, self._size)
-        offset = rows.mean(axis=0).mean(axis=0)
-        cells = np.subtract(rows, offset, out=empty(rows.shape)).reshape(-1, rows.shape[2])
-        whitener = self._whitener(cells)
-        rank = whitener.shape[1]
-        tiles = project(cells, whitener).reshape(-1, *rows.shape[:2], LANES)
-        # A burst's edge makes the power uneven, so each lag is judged against the power under its own template.
-        running = np.cumsum(np.append(0, np.einsum("tnlx,tnlx->l", *[tiles.view(np.float32)] * 2)))
-        level = np.maximum((running[self._length :] - running[: self.lags]) / (self._templates[0].size * rank), 0.5)
-        energy = correlate(self._link, fft(tiles, axis=2, norm="ortho"), self._spectra, self.lags)
-        threshold = _REPEATS * gammainccinv(rank, _FALSE_ALARM / energy.size)
-
-        def whiten(pattern: np.ndarray, samples: np.ndarray) -> np.ndarray:
-            return ((pattern[:, None] @ samples)[:, 0] - pattern.sum(axis=1)[:, None] * offset) @ whitener
-
-        return energy / (threshold * np.outer(self._energies, level)).astype(np.float32)[..., None], whiten
-
-    def _whitener(self, cells: np.ndarray) -> np.ndarray:
-        """[antenna, dimension]: onto enough tiles to hold every strong device, at unit power.
-
-        The first and last symbols reach into the neighbouring frames, whose devices are not worth a dimension.
+        It reads no further than a look does, and so sees enough of the frames that start within a quarter of one.
         """
-        inner = cells[self._size : -self._size] if self._link.doppler_bins > 4 else cells
-        powers, axes = principal_axes(inner, 1e-12)
-        tiles = max(-(-count_signals(powers, len(inner)) // LANES), 1)
-        axes = axes[:, : min(tiles * LANES, max(self._templates[0].size // 8, 1))]
-        powers, turn = principal_axes(matmul(cells, axes[None])[0], 1e-12)
-        return (axes @ turn * np.sqrt(len(cells) / powers)).astype(np.complex64)
+        link = self._link
+        samples = np.pad(read(first, link.frame_samples), ((0, link.frame_samples), (0, 0)))
+        proposals = self._bursts.propose(np.nan_to_num(samples, posinf=0, neginf=0), thorough=True)
+        places = [at for _, at in proposals[:_MOST_PROPOSALS] if at <= link.frame_samples // 4]
+        if places:
+            return first + max(min(places) - self.lags // 2, 0), True
+        return first + link.frame_samples // 4 + 1, False
+
+    def is_joined(self, read: Reader, start: int) -> bool:
+        """Whether the end of the frame at `start` holds a signal that its beginning lacks."""
+        link = self._link
+        frame, early = read(start, link.frame_samples)[:, :_WATCHED], link.guard_bins + LEEWAY
+        quarter = max(link.frame_samples // 4, 1)
+        end = scatter(frame[-quarter:]) / quarter
+        for count in (self.lags - self.slack - early, quarter // 2):  # what a look did not cover; and a finer test
+            chance = max(1 - (math.sqrt(len(end)) + 1) / math.sqrt(max(count, 1)), 0) ** 2
+            if chance and relative_extremes(scatter(frame[early : early + count]) / count, end)[0] < 0.8 * chance:
+                return True
+        return False
+
+    def latecomers(self, read: Reader, start: int) -> tuple[tuple[int, int], ...]:
+        """Each device whose own frame starts within the one at `start` but past its guard, and where."""
+        link, found = self._link, []
+        samples = np.nan_to_num(read(start, 2 * link.frame_samples), posinf=0, neginf=0)
+        delays = range(link.guard_bins + LEEWAY + 1, link.frame_samples - self.slack - LEEWAY)
+        proposals = self._bursts.propose(samples, thorough=False) if link.doppler_bins > 1 else []
+        for device, delay in [proposal for proposal in proposals if proposal[1] in delays][:_MOST_PROPOSALS]:
+            first = start + delay - self.lags // 2
+            scan = Scan(link, self._normalised(read, first), first, only=device)
+            lag = int(scan.evidence[device].argmax())
+            if scan.evidence[device, lag] > _SURE and (place := scan.locate(device, lag)) - start in delays:
+                found.append((device, place))
+        return tuple(found)
+
+    def _frame_of(self, read: Reader, scan: Scan, anchor: int) -> tuple[Found, int]:
+        """The frame that has a path at sample `anchor`, and how many devices are in it."""
+        guard = self._link.guard_bins
+        if not guard < anchor - scan.first < self.lags - guard:
+            scan = Scan(self._link, read, anchor - self.lags // 2)
+        heard = np.flatnonzero((scan.evidence > 1).any(axis=1))
+        evidence = scan.evidence[heard]
+        lag = self._earliest(evidence, anchor - scan.first)
+        # Lost samples break every device's pilots, whereas a fade within the frame is one device's own.
+        inside = scan.evidence[:, lag : lag + guard + 1]
+        strengths, start = inside.max(axis=1), scan.first + lag
+        witnesses = (u for u in np.argsort(-strengths)[:_WITNESSES] if strengths[u] >= strengths.max() / 4)
+        if not any(scan.is_in_every_symbol(u, lag + inside[u].argmax()) for u in witnesses):
+            return Found(start, whole=False), 0
+        peaks = zip(heard.tolist(), evidence.argmax(axis=1).tolist(), strict=True)
+        places = [
+            (u, scan.locate(u, at)) for u, at in peaks if self._is_stray(at - lag) and scan.evidence[u, at] > _SURE
+        ]
+        strays = tuple((u, place) for u, place in places if self._is_stray(place - start))
+        return Found(start, True, strays), len(heard) - len(strays)
+
+    @cached_property
+    def _bursts(self) -> BurstSearch:
+        return BurstSearch(self._link, 1)
+
+    def _is_stray(self, delay: int) -> bool:
+        return not -LEEWAY <= delay <= self._link.guard_bins + LEEWAY
+
+    def _normalised(self, read: Reader, first: int) -> Reader:
+        """A reader of all that one look may read, scaled to a peak of 1, with any NaN or infinity as zero."""
+        origin = first - self.lookback
+        parts = read(origin, self.lookback + self.lookahead).view(np.float32)
+        if not np.isfinite(peak := max(parts.max(), -parts.min())):
+            parts = np.nan_to_num(parts, posinf=0, neginf=0)
+            peak = np.abs(parts).max()
+        scaled = np.divide(parts, max(peak, np.float32(1e-30)), out=empty(parts.shape, np.float32))
+        return lambda start, length: scaled.view(np.complex64)[start - origin :][:length]
 
     def _earliest(self, evidence: np.ndarray, anchor: int) -> int:
         """The lag of the earliest path within Mg of the path at `anchor`, from the evidence [device, lag]."""
         guard, edge = self._link.guard_bins, self._link.delay_bins + 1
-        padded = np.pad(evidence, ((0, 0), (edge, edge)))
-        is_path = evidence > 1
-        for offset in (-1, 1, *self._ghosts):
-            is_path &= evidence >= padded[:, edge + offset :][:, : self.lags]
-        is_path[:, : max(anchor - guard, 0)] = False
-        lags = np.flatnonzero(is_path.any(axis=0))
-        if not len(lags) or lags[0] > anchor:
+        padded = np.zeros((len(evidence), self.lags + 2 * edge), np.float32)
+        padded[:, edge:-edge] = evidence
+        devices, lags = np.nonzero(evidence > 1)
+        rivals = padded[devices[:, None], edge + lags[:, None] + self._rivals]
+        is_path = (evidence[devices, lags] >= rivals.max(axis=1)) & (lags >= anchor - guard)
+        lags, before = lags[is_path], rivals[is_path, 0]
+        if not len(lags) or (earliest := int(lags.min())) > anchor:
             return anchor
         # A path between two taps shows on both. The frame starts on the earlier, if the latest path still fits.
-        earliest, latest = int(lags[0]), lags[lags <= lags[0] + guard][-1]
-        spills = (padded[is_path[:, earliest], edge + earliest - 1] > 1).any()
-        return earliest - int(spills and latest - earliest < guard)
-
-
-@lru_cache(maxsize=2)
-def _templates(link: Link, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each device's guard and pilot as sent, [device, n, time]; and their unitary DFTs at `size` points."""
-    symbols = np.fft.ifft(pilot_grids(link), axis=2, norm="ortho").swapaxes(1, 2)
-    templates = constant(symbols[:, :, np.arange(-link.guard_bins, link.pilot_bins)])
-    return templates, constant(fft(templates, size, norm="ortho"))
-
-
-def _normalised(read: Reader, origin: int, count: int) -> Reader:
-    """A reader of one stretch of samples, scaled to a peak of 1, with any NaN or infinity as zero."""
-    parts = read(origin, count).view(np.float32)
-    if not np.isfinite(peak := max(parts.max(), -parts.min())):
-        parts = np.nan_to_num(parts, posinf=0, neginf=0)
-        peak = np.abs(parts).max()
-    samples = np.divide(parts, max(peak, np.float32(1e-30)), out=empty(parts.shape, np.float32)).view(np.complex64)
-    return lambda first, length: samples[first - origin :][:length]
-
-
-def _in_every_symbol(matches: np.ndarray, energies: np.ndarray) -> bool:
-    """Whether a path's correlation in each symbol, [n, dimension], is as strong as in the rest, within the noise."""
-    total = matches.sum(axis=0)
-    amplitudes = np.abs(matches @ total.conj()) / (np.linalg.norm(total) + 1e-30) / (energies + 1e-30)
-    usual = np.median(np.sort(amplitudes)[-max(len(amplitudes) // 3, 1) :])
-    return not ((amplitudes < _FADED * usual) & ((usual - amplitudes) * np.sqrt(2 * energies) > 6)).any()
+        latest = lags[lags <= earliest + guard].max()
+        spills = (before[lags == earliest] > 1).any() and latest - earliest < guard
+        return earliest - 1 if spills else earliest

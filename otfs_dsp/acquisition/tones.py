@@ -15,6 +15,7 @@ from otfs_dsp.channel import tone
 _GROUPS = 64  # in the link's band; the floor is the median of half as many
 _STANDS_OUT = 100  # times the floor; multipath, the repeats in a symbol and chance together stay below this
 _RAISED = 3  # times the floor: the skirts of what stands out
+_SIDELOBE = 2  # times the floor, within its own width of it
 _PURE = 0.9  # the share of the power around a peak that a tone must explain
 _AROUND = 8  # bins on each side
 _MOST_TONES = 8
@@ -130,7 +131,10 @@ def _notch(samples: np.ndarray, heights: np.ndarray, band: Band) -> tuple[np.nda
             break
         part = spectra[bins].astype(complex)
         signature = np.linalg.eigh(part.T @ part.conj())[1][:, -1]
-        spectra[bins] = part - np.outer(part @ signature.conj() * (1 - 1 / smooth[bins]), signature)
+        around = (bins[0] + np.arange(-len(bins), 2 * len(bins))) % size
+        around = around[smooth[around] > _SIDELOBE]
+        spectra[around] -= np.outer(spectra[around] @ signature.conj() * (1 - 1 / smooth[around]), signature)
+        smooth[around] = 1
         centre = bins[0] + np.average(np.arange(len(bins)), weights=heights[bins])
         found.append(Narrow(_signed(centre / size), len(bins) / size, signature))
     return (np.ascontiguousarray(ifft(spectra, axis=0)[: len(samples)]) if found else samples), found

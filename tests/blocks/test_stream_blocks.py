@@ -1,12 +1,16 @@
 """From a captured stream to frames."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.signal import resample
 
 from blocks import AngleTransform, Detector, Domain, Frame, Framer, FrameSynchroniser, Resampler, SfftReceiver
 from otfs_dsp import InputError, Link, Multipath
+from otfs_dsp.acquisition.timing import FrameSearch
 from otfs_dsp.channel import complex_noise
+from otfs_dsp.modem import device_grid, modulate
 from tests.support import SMALL, antenna_frames, chunks, same_frames, through
 
 T = SMALL.frame_samples
@@ -132,3 +136,92 @@ def test_a_capture_that_misses_the_band_is_refused():
         Resampler(SMALL, 0.9 * SMALL.sample_rate)
     with pytest.raises(InputError, match="set carrier_hz"):
         Resampler(SMALL, 2 * SMALL.sample_rate, 2.1e9)
+
+
+NARROW = Link(
+    delay_bins=64,
+    doppler_bins=31,
+    cyclic_prefix=8,
+    subcarrier_spacing_hz=3750,
+    pilot_bins=20,
+    guard_bins=6,
+    devices=8,
+    array=(2, 2),
+    max_doppler_hz=250,
+)
+
+
+def heard(link, count, bursts, sample_db=15):
+    """`count` samples that hold each (device, start, Doppler, Doppler rate), by the formula."""
+    rng = np.random.default_rng(count)
+    samples = complex_noise(rng, (count, link.antennas), 10 ** (-sample_db / 10) / link.pilot_cells)
+    for device, start, doppler, rate in bursts:
+        cells = np.exp(0.5j * np.pi * rng.integers(4, size=(link.data_bins, link.doppler_bins)))
+        seconds = np.arange(link.frame_samples) / link.sample_rate
+        turn = np.exp(2j * np.pi * (doppler + rate * seconds / 2) * seconds)
+        signature = np.exp(2j * np.pi * rng.random(link.antennas))
+        sent = modulate(link, device_grid(link, device, cells))
+        samples[start : start + link.frame_samples] += np.outer(sent * turn, signature)
+    return samples
+
+
+def test_any_doppler_is_found_at_the_links_rate():
+    link = replace(NARROW, max_doppler_hz=45e3, rolloff=0.25, devices=4)
+    bursts = [(1, 3000, 44e3, 0), (2, 3004, -21e3, 0), (3, 5240, -45e3, 0)]
+    assert starts(heard(link, 8000, bursts, 5), link) == [3000, 5240]
+
+
+def test_a_doppler_rate_over_a_long_frame_does_not_break_it():
+    link = replace(NARROW, doppler_bins=256, devices=2, max_doppler_hz=100)  # 77 ms
+    assert starts(heard(link, 18600, [(1, 100, -20, 600)], 0), link) == [100]
+
+
+@pytest.mark.parametrize("array", [(2, 2), (1, 1)])
+def test_a_gain_step_is_not_taken_for_lost_samples(array, caplog):
+    link = replace(NARROW, array=array)
+    for step in (300, 1200, 2100):
+        samples = heard(link, 2400, [(1, 20, 0, 0), (2, 23, 100, 0)])
+        samples[step:] *= 10
+        assert starts(samples, link) == [20]
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("cutter", [FrameSynchroniser, Framer])
+@pytest.mark.parametrize("late", [12, 44, 64, 1500])
+def test_a_device_beyond_the_guard_is_named_once(cutter, late, caplog):
+    length = NARROW.frame_samples
+    punctual = [(device, n * length + device, 0, 0) for n in range(7) for device in (0, 3)]
+    first = (
+        5 if cutter is FrameSynchroniser or late > 40 else 1
+    )  # with no search, a near miss waits for a routine check
+    samples = heard(NARROW, 7 * length + 3, [*punctual, (6, first * length + late, 50, 0)])
+    assert len(list(cutter(NARROW).process(chunks(NARROW, samples[: 7 * length], 999)))) == 7
+    (message,) = caplog.messages
+    assert f"device 6 starts {late / 0.24:.4g} us late" in message and "slotted = false" in message
+
+
+def test_punctual_devices_are_not_named(caplog):
+    for link, active in ((NARROW, 8), (SMALL, 1)):
+        world = Multipath(fractional_delays=True, power_spread_db=20)
+        assert len(starts(joined(antenna_frames(link, 10, active=active, snr_db=35, propagation=world)), link)) == 10
+    assert not caplog.text
+
+
+def test_a_frame_is_given_soon_after_its_end():
+    samples, cutter = heard(NARROW, 20000, [(1, 12345, 0, 0)]), FrameSynchroniser(NARROW)
+    (when,) = [chunk.sample_start for chunk in chunks(NARROW, samples, 50) for _ in cutter.work(chunk)]
+    assert when < 12345 + 1.15 * NARROW.frame_samples
+
+
+@pytest.mark.parametrize(
+    ("array", "rate", "sample_db"), [((2, 2), "1/2", -7), ((1, 1), "1/2", -1), ((1, 1), "1/8", -6)]
+)
+def test_an_idle_channel_is_hardly_searched_yet_weak_frames_are_found(array, rate, sample_db, monkeypatch):
+    link, looks, look = replace(NARROW, array=array, code_rate=rate, devices=2), [], FrameSearch.look
+    monkeypatch.setattr(FrameSearch, "look", lambda *arguments: looks.append(0) or look(*arguments))
+    places = [20011, 50500, 52732, 100003]
+    samples = heard(link, 130_000, [(1, place, 100, 0) for place in places], sample_db)
+    samples[:, 0] *= 3
+    samples[70_000:] /= 2  # the noise is neither white nor steady
+    assert starts(samples, link, 5000) == places
+    assert len(looks) < 0.2 * len(samples) / FrameSearch(link).lags
