@@ -9,7 +9,7 @@ from blocks.network.endpoint import Endpoint
 from blocks.runtime import message
 from blocks.runtime.block import Port, Source
 from blocks.runtime.frame import Domain, Frame
-from blocks.runtime.wiring import mismatch
+from blocks.runtime.ports import mismatch
 from otfs_dsp import InputError, Link
 
 

@@ -1,5 +1,6 @@
 """What is known about a device in one frame: as the emulator drew it, or as a detector found it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,7 +46,7 @@ class Device:
         return max(self.paths, key=lambda path: abs(path.gain))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Detection:
     """A detector's answer for one frame, in the units of its input.
 
@@ -59,7 +60,23 @@ class Detection:
     channel: np.ndarray
     noise_variance: float | None = None
 
+    def __repr__(self) -> str:
+        facts = [f"ids {brief(self.ids)}", f"channel {list(np.shape(self.channel))}"]
+        if packets := [device.packet for device in self.devices if device.packet]:
+            facts.append(f"{sum(packet.payload is not None for packet in packets)} decoded")
+        if self.noise_variance is not None:
+            facts.append(f"noise variance {self.noise_variance:.3g}")
+        return f"Detection({', '.join(facts)})"
+
     @property
     def ids(self) -> list[int]:
         """The ids of the active devices."""
         return [device.id for device in self.devices]
+
+
+def brief(items: Sequence[object], width: int = 50) -> str:
+    """A list as text, cut to about `width` characters."""
+    text = ", ".join(map(str, items))
+    if len(text) <= width:
+        return f"[{text}]"
+    return f"[{text[:width].rsplit(', ', 1)[0]}, ... {len(items)} in all]"

@@ -1,24 +1,10 @@
 """The interface of a block. A block never sees a socket."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from blocks.runtime.frame import Domain, Frame
-from otfs_dsp import Link
-
-
-@dataclass(frozen=True)
-class Port:
-    """The frames that a block takes or gives.
-
-    A domain or link left as None accepts any on an input, and on an output means "the same as came in".
-    An input for a stream also takes whole frames of antenna IQ. `sample_rate` is set only for a stream that is not at
-    the link's rate.
-    """
-
-    domain: Domain | None = None
-    link: Link | None = None
-    sample_rate: float | None = None
+from blocks.runtime.frame import Frame
+from blocks.runtime.ports import Port, check_input
+from otfs_dsp import InputError
 
 
 class Block:
@@ -66,15 +52,27 @@ class Block:
         """Release what `start` opened."""
 
     def process(self, frames: Iterable[Frame]) -> Iterator[Frame]:
-        """Run this block alone, with no flowgraph and no socket. Nothing happens until the result is iterated."""
+        """Run this block alone, with no flowgraph and no socket. Nothing happens until the result is iterated.
+
+        A frame that does not suit `input` is refused, as `connect` would refuse its source.
+        """
+        return self._alone([check_input(frame, self.input, self.name)] for frame in _lazily(frames))
+
+    def _alone(self, steps: Iterable[Sequence[Frame]]) -> Iterator[Frame]:
         try:
             self.prepare()
             self.start()
-            for frame in frames:
-                yield from filter(None, self.work(frame))
-            yield from filter(None, self.finish())
+            for frames in steps:
+                yield from filter(None, self.work(*frames) or ())
+            yield from filter(None, self.finish() or ())
         finally:
             self.close()
+
+
+def _lazily(frames: Iterable[Frame]) -> Iterator[Frame]:
+    if isinstance(frames, Frame):
+        raise InputError("give an iterable of frames, such as [frame]")
+    yield from frames
 
 
 class Source(Block):
@@ -98,6 +96,17 @@ class Source(Block):
             yield from filter(None, self.frames())
         finally:
             self.close()
+
+
+class AcknowledgingSource(Source):
+    """A source that tells its own sender which frames are done with.
+
+    Attributes:
+        settled: set by a flowgraph: how many of the frames given have been through every block after this one.
+            It is infinite once those have all finished, and the flowgraph closes this source only then.
+    """
+
+    settled: Callable[[], float] | None = None
 
 
 class Sink(Block):

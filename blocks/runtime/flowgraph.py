@@ -1,7 +1,5 @@
 """Blocks, joined by ZeroMQ."""
 
-import ctypes
-import tempfile
 import threading
 import time
 from contextlib import ExitStack, suppress
@@ -16,12 +14,14 @@ from threadpoolctl import threadpool_limits
 
 from blocks.runtime.block import Block
 from blocks.runtime.processes import cause_of_death, fork, reap
-from blocks.runtime.runner import BlockError, Runner
-from blocks.runtime.wiring import resolve_ports
+from blocks.runtime.runner import BlockError, Edge, Runner
+from blocks.runtime.sockets import socket_folder
+from blocks.runtime.status import Control
+from blocks.runtime.wiring import input_ports, resolve_ports
 from otfs_dsp import InputError
 
 _GRACE_S = 1.0  # how long a stopping block may take to return from its work
-_SINK_GRACE_S = 10.0  # a sink may have a recording to complete
+_SINK_GRACE_S = 10.0  # and a sink; but one that is closing, and may be completing a recording, has no limit
 
 
 @dataclass(frozen=True)
@@ -42,26 +42,29 @@ class BlockStats:
 
 
 class Flowgraph:
-    """A tree of blocks from each source. An output may feed many inputs; the slowest sets the pace, and none loses."""
+    """Blocks from sources to sinks. An output may feed many inputs; the slowest sets the pace, and none loses."""
 
     def __init__(self) -> None:
         self._blocks: list[Block] = []
-        self._upstream: dict[Block, Block] = {}
-        self._stop = RawValue(ctypes.c_bool)
+        self._upstream: dict[Block, list[Block]] = {}
+        self._control: Control = RawValue(Control)
 
     def connect(self, *blocks: Block) -> Self:
-        """Join each block to the next. Name a block again in another call to branch from it."""
+        """Join each block to the next. Name a block again to branch from it, or to feed its next input."""
         for block in blocks:
             if not isinstance(block, Block):
                 raise InputError(f"connect takes blocks, not {block!r:.60}")
-        upstream = dict(self._upstream)
+        upstream = {block: list(producers) for block, producers in self._upstream.items()}
         for producer, consumer in pairwise(blocks):
             if producer.output is None:
                 raise InputError(f"{producer.name} has no output")
-            if consumer.input is None:
+            if not input_ports(consumer):
                 raise InputError(f"{consumer.name} has no input")
-            if upstream.setdefault(consumer, producer) is not producer:
-                raise InputError(f"{consumer.name} is already fed by {upstream[consumer].name}")
+            producers = upstream.setdefault(consumer, [])
+            if len(producers) < len(input_ports(consumer)):
+                producers.append(producer)
+            elif producer not in producers:
+                raise InputError(f"{consumer.name} is already fed by {' and '.join(b.name for b in producers)}")
         known = list(dict.fromkeys([*self._blocks, *blocks]))
         resolve_ports(known, upstream)
         self._blocks, self._upstream = known, upstream
@@ -72,30 +75,37 @@ class Flowgraph:
 
         Each block gets a thread. With `processes`, each gets a process instead, except that sinks stay in this one.
         """
-        self._stop.value = False
+        self._control.stop = self._control.finish = False
         with ExitStack() as stack:
             # BLAS threads would only fight the blocks for the cores, and make the rounding depend on their number.
             stack.enter_context(threadpool_limits(1))
-            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="otfs-")) if processes else None
+            folder = stack.enter_context(socket_folder()) if processes else None
             runners = self._runners(f"ipc://{folder}" if processes else "inproc://edge")
             self._execute(runners, processes)
         return [_stats(runner) for runner in runners]
 
     def stop(self) -> None:
         """From a block or another thread: end the run early. Frames still on their way are dropped."""
-        self._stop.value = True
+        self._control.stop = True
+
+    def finish(self) -> None:
+        """From a block, another thread or a signal handler: end the sources now, and let every frame arrive."""
+        self._control.finish = True
 
     def _runners(self, prefix: str) -> list[Runner]:
         if not self._blocks:
             raise InputError("the flowgraph is empty")
         for block in self._blocks:
-            if block.input is not None and block not in self._upstream:
-                raise InputError(f"nothing feeds {block.name}")
+            fed, needed = len(self._upstream.get(block, ())), len(input_ports(block))
+            if fed < needed:
+                raise InputError(f"nothing feeds {f'input {fed + 1} of ' if fed else ''}{block.name}")
         ports = resolve_ports(self._blocks, self._upstream)
-        runners = {block: Runner(block, ports[block], f"{prefix}/{i}", self._stop) for i, block in enumerate(ports)}
-        for consumer, producer in self._upstream.items():
-            runners[consumer].producer = runners[producer]
-            runners[producer].consumers = [*runners[producer].consumers, runners[consumer]]
+        runners = {block: Runner(block, port, self._control) for block, port in ports.items()}
+        for number, (block, consumer) in enumerate(runners.items()):
+            for producer, port in zip(self._upstream.get(block, ()), input_ports(block), strict=True):
+                edge = Edge(runners[producer], consumer, port, f"{prefix}/{number}-{len(consumer.inputs)}")
+                edge.producer.outputs.append(edge)
+                consumer.inputs.append(edge)
         return list(runners.values())
 
     def _execute(self, runners: list[Runner], processes: bool) -> None:
@@ -118,13 +128,13 @@ class Flowgraph:
                     threads[runner] = thread
             self._watch(runners, children)
         finally:
-            self._stop.value = True
+            self._control.stop = True
             _wind_down(threads, children, context)
         if failed := [runner for runner in runners if runner.status.failed_at]:
             raise _failure(min(failed, key=lambda runner: runner.status.failed_at))
 
     def _watch(self, runners: list[Runner], children: dict[Runner, BaseProcess]) -> None:
-        while not self._stop.value and not all(runner.status.done for runner in runners):
+        while not self._control.stop and not all(runner.status.done for runner in runners):
             time.sleep(0.01)
             for runner, child in children.items():
                 if not child.is_alive() and not runner.status.done:
@@ -146,6 +156,8 @@ def _wind_down(
         for runner, worker in workers.items():
             grace = _SINK_GRACE_S if runner.block.output is None else _GRACE_S
             worker.join(max(began + grace - time.monotonic(), 0))
+            if runner.block.output is None and runner.status.closing:
+                worker.join()
     finally:
         reap(children.values())
     # A thread stuck in its block still holds its sockets, and terminating the context waits for those.
@@ -163,5 +175,5 @@ def _failure(runner: Runner) -> BlockError:
 
 def _stats(runner: Runner) -> BlockStats:
     status = runner.status
-    frames = status.received if runner.producer else status.sent
+    frames = max(edge.status.received for edge in runner.inputs) if runner.inputs else status.sent
     return BlockStats(runner.block.name, frames, status.busy_s, status.queued / max(frames, 1))

@@ -1,13 +1,15 @@
 """What flows along an edge."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Self
 
 import numpy as np
 
+from blocks.runtime.tags import plain_tags
 from otfs_dsp import Detection, Device, InputError, Link
+from otfs_dsp.devices import brief
 
 
 class Domain(StrEnum):
@@ -37,7 +39,7 @@ class Domain(StrEnum):
         return link.delay_bins, link.doppler_bins, *link.array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Frame:
     """Samples, and what is known about them. Edges share samples without copying, so never change them in place.
 
@@ -68,15 +70,42 @@ class Frame:
     time_ns: int | None = None
 
     def __post_init__(self) -> None:
-        samples = np.ascontiguousarray(self.samples, np.complex64)
-        object.__setattr__(self, "samples", samples)
-        object.__setattr__(self, "domain", Domain(self.domain))
+        self._check_samples()
+        self._check_tags()
+
+    def __repr__(self) -> str:
+        facts = [f"{self.number}", self.domain.value, f"samples {list(self.samples.shape)} from {self.sample_start}"]
+        if self.lost:
+            facts.append(f"{self.lost} lost")
+        if self.sample_rate:
+            facts.append(f"{self.sample_rate:.9g} S/s")
+        if self.detection:
+            facts.append(f"found {brief(self.detection.ids)}")
+        if self.truth is not None:
+            facts.append(f"{len(self.truth)} true")
+        if self.tags:
+            facts.append(f"tags {brief(list(self.tags), 40)}")
+        return f"Frame({', '.join(facts)})"
+
+    def replace(self, **changes: Any) -> Self:
+        """A frame like this one, with some attributes changed."""
+        if unknown := changes.keys() - self.__dataclass_fields__.keys():
+            raise TypeError(f"a frame has no attribute {unknown.pop()!r}")
+        frame = object.__new__(type(self))  # dataclasses.replace takes several times as long
+        vars(frame).update(vars(self), **changes)
+        frame._check_samples()
+        frame._check_tags()
+        return frame
+
+    def _check_samples(self) -> None:
+        samples = vars(self)["samples"] = np.ascontiguousarray(self.samples, np.complex64)
+        if type(self.domain) is not Domain:
+            vars(self)["domain"] = Domain(self.domain)
         expected = self.domain.shape(self.link)
         if samples.shape[1:] != expected[1:] or expected[0] not in (-1, len(samples)):
             raise InputError(f"{self.domain} samples of this link have shape {expected}, not {samples.shape}")
         if (self.domain is Domain.DETECTIONS) != (self.detection is not None):
             raise InputError(f"a frame has a detection exactly when its domain is {Domain.DETECTIONS}")
 
-    def replace(self, **changes: Any) -> Self:
-        """A frame like this one, with some attributes changed."""
-        return replace(self, **changes)
+    def _check_tags(self) -> None:
+        vars(self)["tags"] = {} if type(self.tags) is dict and not self.tags else plain_tags(self.tags)

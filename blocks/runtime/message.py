@@ -1,12 +1,14 @@
 """A frame on the wire: one multipart message that is a SigMF recording.
 
 The first part is the metadata as JSON. The other parts, joined, are the data file. Samples are never copied.
-The annotations go through orjson, because the standard library takes longer over their floats than a transform takes.
+
+The JSON is laid out in five lines: the stream's description, the frame's own annotation, the true devices, the detected
+ones, and the close. Most lines are the same from one edge to the next, so each is written and parsed once, and then
+known by its text. Any other layout is parsed whole. The annotations go through orjson, for the speed of its floats.
 """
 
 import json
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -15,7 +17,7 @@ import orjson
 
 from blocks.runtime import metadata
 from blocks.runtime.frame import Domain, Frame
-from otfs_dsp import InputError, Link
+from otfs_dsp import Device, InputError, Link
 from otfs_dsp.errors import check_number
 
 _END_FIELDS = {
@@ -32,26 +34,43 @@ _MOST_METADATA = 16 << 20
 _INCOMPLETE = "a message needs a frame annotation, and cf32_le samples"
 _to_json = json.JSONEncoder(allow_nan=False, separators=(",", ":"), check_circular=False).encode
 
-_Header = tuple[Link, Domain, float | None, list[Any]]
-"""What the first part says: the link, the domain, the sample rate if it is not the link's, and the annotations."""
+_MOST_REMEMBERED = 1 << 18  # bytes of metadata; longer text is not worth keeping
+_CLOSE = b"]}"
+
+_Kind = tuple[Link, Domain, float | None]
+"""What the description of a stream says: the link, the domain, and the sample rate if it is not the link's."""
+
+
+class _Parsed(tuple[Device, ...]):
+    """Devices that keep the line that they were read from, and the kind and sample count that it gives them."""
+
+    line: bytes
+    says: tuple[str, int]
 
 
 def encode(frame: Frame) -> list[Any]:
     """The parts of a frame's message."""
-    text = _opening(frame.link, frame.domain, frame.sample_rate) + orjson.dumps(metadata.annotate(frame, 0)) + b"}"
-    arrays = [frame.samples, frame.detection.channel] if frame.detection else [frame.samples]
-    return [text, *(np.ascontiguousarray(array, "<c8").reshape(-1).view(np.uint8) for array in arrays)]
+    own = metadata.describe_frame(frame, 0)
+    count, found = own["core:sample_count"], frame.detection
+    lines = (
+        _opening(frame.link, frame.domain, frame.sample_rate),
+        orjson.dumps(own),
+        _write_devices(frame.truth, "truth", count) if frame.truth else b"",
+        _write_devices(found.devices, "detection", count) if found else b"",
+        _CLOSE,
+    )
+    text = b"\n".join(lines)
+    return [text, _data(frame.samples), _data(found.channel)] if found else [text, _data(frame.samples)]
 
 
 def decode(parts: Sequence[Any], link: Link | None = None) -> Frame | None:
     """The frame in a message, or None for the end of the stream. Given a `link`, the message must be of that link."""
-    if memoryview(parts[0]).nbytes > _MOST_METADATA:
+    if len(parts[0]) > _MOST_METADATA:
         raise InputError(f"the metadata is over the limit of {_MOST_METADATA >> 20} MiB")
     text = bytes(parts[0])
     if (header := _recognise(text, link) or _parse(text, link)) is None:
         return None
-    link, domain, rate, annotations = header
-    notes = metadata.read_notes(annotations, link, domain)
+    (link, domain, rate), notes = header
     if notes is None or len(parts) < 2:
         raise InputError(_INCOMPLETE)
     samples, channel = _arrays(parts[1:], notes.count * metadata.channels(link, domain))
@@ -69,24 +88,62 @@ def size_limit(link: Link, domain: Domain) -> int:
 def _opening(link: Link, domain: Domain, sample_rate: float | None) -> bytes:
     captures = [{"core:sample_start": 0, "core:frequency": link.carrier_hz}]
     fields = metadata.describe_stream(link, domain, sample_rate)
-    return f'{{"global":{_to_json(fields)},"captures":{_to_json(captures)},"annotations":'.encode()
+    return f'{{"global":{_to_json(fields)},"captures":{_to_json(captures)},"annotations":['.encode()
+
+
+def _data(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array, "<c8").reshape(-1).view(np.uint8)
+
+
+def _write_devices(devices: Sequence[Device], kind: str, count: int) -> bytes:
+    """A line of annotations, each after a comma."""
+    if isinstance(devices, _Parsed) and devices.says == (kind, count):
+        return devices.line
+    span = {"core:sample_start": 0, "core:sample_count": count}
+    return b"".join([b"," + orjson.dumps(span | metadata.describe_device(device, kind)) for device in devices])
+
+
+@lru_cache(maxsize=64)
+def _read_devices(line: bytes, kind: str, count: int, link: Link) -> _Parsed:
+    annotations = orjson.loads(b"[null" + line + b"]")[1:]
+    for annotation in annotations:
+        if (annotation["otfs:kind"], annotation["core:sample_start"], annotation["core:sample_count"]) != (
+            kind,
+            0,
+            count,
+        ):
+            raise ValueError
+    devices = _Parsed(metadata.read_devices(annotations, link))
+    devices.line, devices.says = line, (kind, count)
+    return devices
 
 
 @lru_cache(maxsize=32)
-def _openings(link: Link) -> dict[bytes, Domain]:
-    return {_opening(link, domain, None): domain for domain in Domain}
+def _read_opening(line: bytes, link: Link | None) -> _Kind | None:
+    header = _parse(line + _CLOSE, link) if line.endswith(b',"annotations":[') else None
+    return header[0] if header else None
 
 
-def _recognise(text: bytes, link: Link | None) -> _Header | None:
-    """A short cut for `_parse`, if the text opens exactly as `encode` writes it for this link."""
-    before, key, rest = text.partition(b'"annotations":')
-    if link and (domain := _openings(link).get(before + key)) and rest.startswith(b"[") and rest.endswith(b"}"):
-        with suppress(ValueError):
-            return link, domain, None, orjson.loads(rest[:-1])
-    return None
+def _recognise(text: bytes, link: Link | None) -> tuple[_Kind, metadata.FrameNotes] | None:
+    """A short cut for `_parse`, if the text is laid out as `encode` writes it. What is wrong is left to `_parse`."""
+    if len(text) > _MOST_REMEMBERED:
+        return None
+    try:
+        opening, line, truth, found, close = text.split(b"\n")
+        kind, own = _read_opening(opening, link), orjson.loads(line)
+        if not kind or close != _CLOSE or own["otfs:kind"] != "frame":
+            return None
+        if found and kind[1] is not Domain.DETECTIONS:
+            return None
+        count = own["core:sample_count"]
+        true = _read_devices(truth, "truth", count, kind[0]) if truth else ()
+        detected = _read_devices(found, "detection", count, kind[0]) if found else ()
+        return kind, metadata.frame_notes(own, true, detected)
+    except (ValueError, KeyError, TypeError):
+        return None
 
 
-def _parse(text: bytes, link: Link | None) -> _Header | None:
+def _parse(text: bytes, link: Link | None) -> tuple[_Kind, metadata.FrameNotes | None] | None:
     """None for the end of the stream."""
     try:
         document = json.loads(text)
@@ -105,7 +162,7 @@ def _parse(text: bytes, link: Link | None) -> _Header | None:
     if fields.get("core:datatype") != "cf32_le":
         raise InputError(_INCOMPLETE)
     rate = check_number("core:sample_rate", fields.get("core:sample_rate", link.sample_rate), 1e-3)
-    return link, domain, None if rate == link.sample_rate else rate, annotations
+    return (link, domain, None if rate == link.sample_rate else rate), metadata.read_notes(annotations, link, domain)
 
 
 def _check_link(fields: dict[str, Any], link: Link) -> None:
@@ -127,5 +184,5 @@ def _arrays(parts: Sequence[Any], split: int) -> tuple[np.ndarray, np.ndarray]:
         data = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
         arrays = [data[:split], data[split:]]
     for array in arrays:
-        array.flags.writeable = False
+        array.setflags(write=False)
     return arrays[0], arrays[1]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.tags import plain_tags
 from otfs_dsp import Detection, Device, InputError, Link, Packet, Path
 from otfs_dsp.errors import check_integer, check_names, check_number
 
@@ -74,25 +75,36 @@ def embed_pilots(link: Link) -> Json:
 
 def annotate(frame: Frame, position: int) -> list[Json]:
     """The annotations of a frame whose samples start at `position`: the frame's own, then one for each device."""
-    count = frame.samples.size // channels(frame.link, frame.domain)
-    span = {"core:sample_start": position, "core:sample_count": count}
-    own = span | {"otfs:kind": "frame", "otfs:frame": int(frame.number), "otfs:source_start": int(frame.sample_start)}
-    if frame.lost:
-        own["otfs:lost"] = int(frame.lost)
-    if frame.tags:
-        own["otfs:tags"] = dict(frame.tags)
-    if frame.time_ns is not None:
-        own["otfs:time_ns"] = int(frame.time_ns)
-    if frame.truth is not None:
-        own["otfs:has_truth"] = True
-    if frame.detection and frame.detection.noise_variance is not None:
-        own["otfs:noise_variance"] = float(frame.detection.noise_variance)
+    own = describe_frame(frame, position)
+    span = {key: own[key] for key in ("core:sample_start", "core:sample_count")}
     found = frame.detection.devices if frame.detection else ()
     return [
         own,
         *(span | describe_device(device, "truth") for device in frame.truth or ()),
         *(span | describe_device(device, "detection") for device in found),
     ]
+
+
+def describe_frame(frame: Frame, position: int) -> Json:
+    """The frame's own annotation."""
+    own: Json = {
+        "core:sample_start": position,
+        "core:sample_count": frame.samples.size // channels(frame.link, frame.domain),
+        "otfs:kind": "frame",
+        "otfs:frame": int(frame.number),
+        "otfs:source_start": int(frame.sample_start),
+    }
+    if frame.lost:
+        own["otfs:lost"] = int(frame.lost)
+    if frame.tags:
+        own["otfs:tags"] = plain_tags(frame.tags)  # again, since a dict can be changed in place
+    if frame.time_ns is not None:
+        own["otfs:time_ns"] = int(frame.time_ns)
+    if frame.truth is not None:
+        own["otfs:has_truth"] = True
+    if frame.detection and frame.detection.noise_variance is not None:
+        own["otfs:noise_variance"] = float(frame.detection.noise_variance)
+    return own
 
 
 def describe_device(device: Device, kind: str) -> Json:
@@ -109,7 +121,7 @@ def describe_device(device: Device, kind: str) -> Json:
     return fields
 
 
-@dataclass(frozen=True)
+@dataclass
 class FrameNotes:
     """What the annotations say about one frame. `position` and `count` place its samples."""
 
@@ -153,26 +165,36 @@ def read_notes(annotations: Iterable[Any], link: Link, domain: Domain) -> FrameN
     if not kinds["frame"]:
         return None
     own = kinds["frame"][0]
-    keys = "core:sample_start", "core:sample_count", "otfs:frame", "otfs:source_start"
-    position, count, number, start = (check_integer(key, own.get(key), 0, 2**63) for key in keys)
+    truth = read_devices(kinds["truth"], link) if own.get("otfs:has_truth") else ()
+    return frame_notes(own, truth, read_devices(kinds["detection"], link) if domain is Domain.DETECTIONS else ())
+
+
+def frame_notes(own: Json, truth: tuple[Device, ...], found: tuple[Device, ...]) -> FrameNotes:
+    """Parse a frame's own annotation, given its devices."""
     noise, tags, time_ns = own.get("otfs:noise_variance"), own.get("otfs:tags", {}), own.get("otfs:time_ns")
     if not isinstance(tags, dict):
         raise InputError("otfs:tags must be an object")
     return FrameNotes(
-        position,
-        count,
-        number,
-        start,
-        check_integer("otfs:lost", own.get("otfs:lost", 0), 0, 2**63),
-        _read_devices(kinds["truth"], link) if own.get("otfs:has_truth") else None,
-        _read_devices(kinds["detection"], link) if domain is Domain.DETECTIONS else (),
+        _count(own, "core:sample_start"),
+        _count(own, "core:sample_count"),
+        _count(own, "otfs:frame"),
+        _count(own, "otfs:source_start"),
+        _count(own, "otfs:lost", 0),
+        truth if own.get("otfs:has_truth") else None,
+        found,
         None if noise is None else check_number("otfs:noise_variance", noise, 0),
         tags,
         None if time_ns is None else check_integer("otfs:time_ns", time_ns, -(2**63), 2**63 - 1),
     )
 
 
-def _read_devices(annotations: list[Json], link: Link) -> tuple[Device, ...]:
+def _count(own: Json, key: str, default: int | None = None) -> int:
+    value = own.get(key, default)
+    return value if type(value) is int and 0 <= value <= 2**63 else check_integer(key, value, 0, 2**63)
+
+
+def read_devices(annotations: list[Json], link: Link) -> tuple[Device, ...]:
+    """The devices in some annotations, by rising id."""
     return tuple(sorted((_read_device(annotation, link) for annotation in annotations), key=lambda device: device.id))
 
 

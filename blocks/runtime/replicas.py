@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-import tempfile
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -17,9 +16,10 @@ import zmq
 from blocks.runtime import message
 from blocks.runtime.block import Block
 from blocks.runtime.frame import Frame
+from blocks.runtime.junction import Junction
 from blocks.runtime.processes import cause_of_death, fork, reap
 from blocks.runtime.runner import BlockError, describe_failure
-from blocks.runtime.sockets import PATIENCE_S, open_socket, receive, sending
+from blocks.runtime.sockets import PATIENCE_S, open_socket, receive, sending, socket_folder
 from blocks.runtime.wiring import resolve_ports
 from otfs_dsp import InputError, Link
 from otfs_dsp.errors import check_integer
@@ -37,6 +37,8 @@ class Chain(Block):
 
     def __init__(self, *blocks: Block) -> None:
         for block in blocks:
+            if isinstance(block, Junction):
+                raise InputError(f"{block.name} has several inputs, and replicas share out only one")
             if not block.stateless:
                 raise InputError(f"{block.name} is not stateless, so its frames cannot be shared among replicas")
         if not blocks or not blocks[0].input or not blocks[0].input.link:
@@ -44,7 +46,7 @@ class Chain(Block):
         self.blocks = blocks
         self.link: Link = blocks[0].input.link
         self.input = blocks[0].input
-        self.output = resolve_ports(blocks, {after: before for before, after in pairwise(blocks)})[blocks[-1]]
+        self.output = resolve_ports(blocks, {after: [before] for before, after in pairwise(blocks)})[blocks[-1]]
 
     @property
     def name(self) -> str:
@@ -92,7 +94,7 @@ class Replicas(Block):
         return f"{self._chain.name} x{self.workers}"
 
     def prepare(self) -> None:
-        self._folder = tempfile.TemporaryDirectory(prefix="otfs-")
+        self._folder = socket_folder()
         self._addresses = [f"ipc://{self._folder.name}/{index}" for index in range(self.workers)]
         self._processes = [fork(self.name, partial(self._serve, address, os.getpid())) for address in self._addresses]
 

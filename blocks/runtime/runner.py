@@ -1,21 +1,25 @@
 """Runs one block between its sockets, on a thread or in a process."""
 
-import ctypes
+import math
 import os
 import time
 import traceback
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from multiprocessing.sharedctypes import RawValue
 from typing import Any
 
 import zmq
 
 from blocks.runtime import message
-from blocks.runtime.block import Block, Port, Source
+from blocks.runtime.block import AcknowledgingSource, Block, Source
 from blocks.runtime.frame import Frame
-from blocks.runtime.sockets import open_socket, receive, sending
-from blocks.runtime.wiring import mismatch
+from blocks.runtime.in_step import InStep
+from blocks.runtime.junction import Junction
+from blocks.runtime.ports import Port, check_input, mismatch
+from blocks.runtime.sockets import PATIENCE_S, open_socket, receive, send
+from blocks.runtime.status import Control, EdgeStatus, Status
 from otfs_dsp import InputError
 
 
@@ -38,23 +42,6 @@ class BlockError(RuntimeError):
         return f"{self.block} failed: {self.reason}"
 
 
-class Status(ctypes.Structure):
-    """A block's counters, in memory that processes share. There is no lock for a dying process to take with it."""
-
-    _fields_ = (
-        ("received", ctypes.c_int64),
-        ("sent", ctypes.c_int64),
-        ("queued", ctypes.c_int64),
-        ("busy_s", ctypes.c_double),
-        ("input_ended", ctypes.c_bool),
-        ("done", ctypes.c_bool),
-        ("failed_at", ctypes.c_double),
-        ("bad_input", ctypes.c_bool),
-        ("reason", ctypes.c_char * 2000),
-        ("trace", ctypes.c_char * 8000),
-    )
-
-
 def describe_failure(error: BaseException) -> tuple[str, bool]:
     """A short reason, and whether it is bad input."""
     if isinstance(error, BlockError):
@@ -65,19 +52,33 @@ def describe_failure(error: BaseException) -> tuple[str, bool]:
 
 
 class _Stopped(BaseException):
-    pass
+    """The run is over."""
+
+
+class _Enough(BaseException):
+    """This block is to give no more frames, and to end as if its input had."""
+
+
+@dataclass(eq=False)
+class Edge:
+    """A PUSH socket of `producer`, and a PULL socket of `consumer` at `address`, into its `port`."""
+
+    producer: "Runner"
+    consumer: "Runner"
+    port: Port
+    address: str
+    status: EdgeStatus = field(default_factory=lambda: RawValue(EdgeStatus))
 
 
 @dataclass(eq=False)
 class Runner:
-    """One block's place in a running flowgraph. It reads from `address`, and writes to those of its `consumers`."""
+    """One block's place in a running flowgraph."""
 
     block: Block
     gives: Port
-    address: str
-    stop: Any  # a shared flag
-    producer: "Runner | None" = None
-    consumers: Sequence["Runner"] = ()
+    control: Control
+    inputs: list[Edge] = field(default_factory=list)
+    outputs: list[Edge] = field(default_factory=list)
     exception: BaseException | None = None
 
     def __post_init__(self) -> None:
@@ -87,13 +88,22 @@ class Runner:
     def run(self, context: zmq.Context) -> None:
         """Run to the end of the stream, a failure or a request to stop. Never raises."""
         self._forked = os.getpid() != self._caller
-        self._outputs = [open_socket(context, zmq.PUSH) for _ in self.consumers]
-        self._input = open_socket(context, zmq.PULL)
-        self._guarded(self._pump)
+        self._sockets: dict[Edge, zmq.Socket] = {}
+        self._guarded(lambda: self._pump(context))
+        self.status.closing = True
         self._guarded(self.block.close)
-        for socket in (self._input, *self._outputs):
+        for socket in self._sockets.values():
             socket.close()
         self.status.done = True
+
+    def settled(self) -> float:
+        """How many of the frames that it gave have been through every block after it; infinite when those are done."""
+        counts = [math.inf]
+        for edge in self.outputs:
+            beyond, theirs = edge.consumer.settled(), edge.consumer.status
+            if not (beyond == math.inf and theirs.done and theirs.finished and not theirs.failed_at):
+                counts.append(edge.status.settled(beyond))
+        return min(counts)
 
     def _guarded(self, action: Callable[[], None]) -> None:
         try:
@@ -107,47 +117,110 @@ class Runner:
                 self.status.trace = traceback.format_exc().encode(errors="replace")[1 - Status.trace.size :]
                 self.status.failed_at = time.monotonic()
                 self.exception = error
-            self.stop.value = True
+            self.control.stop = True
 
-    def _pump(self) -> None:
-        for socket, consumer in zip(self._outputs, self.consumers, strict=True):
-            socket.connect(consumer.address)
-        self.block.start()
-        if isinstance(self.block, Source):
-            self._emit(self.block.frames)
-        elif self.producer:
-            self._consume(self.producer)
-        self._emit(self.block.finish)
+    def _pump(self, context: zmq.Context) -> None:
+        block = self.block
+        for edge in self.outputs:
+            self._sockets[edge] = open_socket(context, zmq.PUSH)
+            self._sockets[edge].connect(edge.address)
+        if isinstance(block, AcknowledgingSource):
+            block.settled = self.settled if self.outputs else None
+        block.start()
+        for edge in self.inputs:
+            self._sockets[edge] = open_socket(context, zmq.PULL)
+            self._sockets[edge].bind(edge.address)
+        with suppress(_Enough):
+            if isinstance(block, Source):
+                self._emit(block.frames, endless=True)
+            elif isinstance(block, Junction):
+                self._join(block.in_step())
+            elif self.inputs:
+                self._consume(self.inputs[0])
+        for edge in self.inputs:
+            edge.status.closed = True
+        self._emit(block.finish)
         self._send(message.END)
+        self.status.finished = True
         # Closing an ipc socket discards what its reader has not yet taken.
-        while not all(consumer.status.input_ended for consumer in self.consumers):
-            self._check()
-            time.sleep(0.002)
+        self._wait(lambda: all(edge.status.closed for edge in self.outputs))
+        if isinstance(block, AcknowledgingSource):
+            self._wait(lambda: self.settled() == math.inf)
 
-    def _consume(self, producer: "Runner") -> None:
-        self._input.bind(self.address)
+    def _consume(self, edge: Edge) -> None:
+        socket = self._sockets[edge]
         while True:
-            self._check()
-            if (parts := receive(self._input)) is None:
-                self._emit(self.block.idle)
-            elif frame := message.decode(parts, producer.gives.link):
-                self.status.received += 1
-                self.status.queued += max(producer.status.sent - self.status.received, 0)
+            self._check_wanted()
+            if (parts := receive(socket)) is None:
+                self._idle(edge)
+            elif frame := self._frame(edge, parts):
                 self._emit(self.block.work, frame)
+                edge.status.note_worked(self.status.sent)
             else:
-                self.status.input_ended = True
                 return
 
-    def _emit(self, step: Callable[..., Iterable[Frame | None]], *arguments: Frame) -> None:
-        began = time.perf_counter()
+    def _join(self, room: InStep) -> None:
+        """Read several inputs, holding at most `allowance` frames of each.
+
+        Where a branch rejoins, the frame that one input awaits may come only after another has been read further. So
+        the allowance doubles whenever the blocks are found waiting for each other in a ring (Parks' method). A branch
+        that is merely slow makes no ring, and holds the others back as on any edge.
+        """
+        allowance = 2
+        while (awaited := room.awaited()) is not None:
+            self._check_wanted()
+            open_inputs = [index for index, ended in enumerate(room.ended) if not ended]
+            readable = {self._sockets[self.inputs[i]]: i for i in open_inputs if len(room.held[i]) < allowance}
+            ready, _, _ = zmq.select(list(readable), [], [], PATIENCE_S)
+            for socket in ready:
+                edge = self.inputs[readable[socket]]
+                room.add(readable[socket], self._frame(edge, socket.recv_multipart(copy=False)))
+                for frames in room.steps():
+                    self._emit(self.block.work, *frames)
+                edge.status.note_worked(self.status.sent)
+            if not ready:
+                self._idle(self.inputs[awaited])
+                if len(readable) < len(open_inputs) and self._waits_for_itself():
+                    allowance *= 2
+        room.close()
+
+    def _waits_for_itself(self) -> bool:
+        runner, seen = self, set()
+        while runner not in seen and (place := runner.status.waits_on):
+            seen.add(runner)
+            neighbours = [edge.producer for edge in runner.inputs] + [edge.consumer for edge in runner.outputs]
+            runner = neighbours[place - 1]
+        return runner is self and bool(seen)
+
+    def _frame(self, edge: Edge, parts: Sequence[Any]) -> Frame | None:
+        """The frame in a message that came along an edge, or None for the end."""
+        status, gives = self.status, edge.producer.gives
+        status.waits_on = 0
+        if (frame := message.decode(parts, gives.link)) is None:
+            edge.status.closed = True
+            return None
+        edge.status.received += 1
+        status.queued += max(edge.producer.status.sent - edge.status.received, 0)
+        return frame if gives.link and gives.domain else check_input(frame, edge.port, self.block.name)
+
+    def _idle(self, awaited: Edge) -> None:
+        self._emit(self.block.idle)
+        self.status.waits_on = 1 + self.inputs.index(awaited)
+
+    def _emit(self, step: Callable[..., Iterable[Frame | None]], *arguments: Frame, endless: bool = False) -> None:
+        status, began = self.status, time.perf_counter()
         for frame in step(*arguments) or ():
-            self.status.busy_s += time.perf_counter() - began
+            status.busy_s += time.perf_counter() - began
             self._check()
             if frame is not None:
                 self._send(message.encode(self._checked(frame)))
-                self.status.sent += 1
+                status.sent += 1
+            if endless:
+                self._check_wanted()
+                if self.control.finish:
+                    return
             began = time.perf_counter()
-        self.status.busy_s += time.perf_counter() - began
+        status.busy_s += time.perf_counter() - began
 
     def _checked(self, frame: Frame) -> Frame:
         if not isinstance(frame, Frame):
@@ -157,11 +230,25 @@ class Runner:
         return frame
 
     def _send(self, parts: Sequence[Any]) -> None:
-        for socket in self._outputs:
-            for _ in sending(socket, parts):
+        for place, edge in enumerate(self.outputs, 1 + len(self.inputs)):
+            while not edge.status.closed and not send(self._sockets[edge], parts):
+                self.status.waits_on = place
                 self._check()
+            self.status.waits_on = 0
+
+    def _wait(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            self._check()
+            time.sleep(0.002)
+
+    def _check_wanted(self) -> None:
+        self._check()
+        for edge in self.outputs:
+            if not edge.status.closed:
+                return
+        if self.outputs:
+            raise _Enough
 
     def _check(self) -> None:
-        orphaned = self._forked and os.getppid() != self._caller
-        if self.stop.value or orphaned:
+        if self.control.stop or (self._forked and os.getppid() != self._caller):
             raise _Stopped

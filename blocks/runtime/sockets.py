@@ -1,13 +1,29 @@
 """ZeroMQ sockets that hold only a few messages and never wait so long that they cannot be stopped."""
 
+import os
+import tempfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import zmq
 
+from otfs_dsp import InputError
+
 QUEUE_FRAMES = 2  # at each end of an edge; ZeroMQ's default of 1000 would be gigabytes
 PATIENCE_S = 0.05  # the longest wait before looking for a request to stop
 _MORE = int(zmq.SNDMORE)
+_WORTH_SHARING = 1 << 18  # bytes; copying less is quicker than waking pyzmq's thread to release the original
+_LONGEST_FOLDER = 70  # bytes; the whole path of a Unix socket may have only 103
+_SHORT_FOLDERS = "/tmp", "/var/tmp", "/dev/shm"
+
+
+def socket_folder() -> tempfile.TemporaryDirectory[str]:
+    """A private folder for ipc:// sockets: under TMPDIR, unless that would make their paths too long."""
+    usual = tempfile.gettempdir()
+    for parent in (usual, *_SHORT_FOLDERS):
+        if len(os.fsencode(parent)) <= _LONGEST_FOLDER and os.access(parent, os.W_OK | os.X_OK):
+            return tempfile.TemporaryDirectory(prefix="otfs-", dir=parent)
+    raise InputError(f"TMPDIR is too long for a socket, and /tmp is not writable; the limit is {_LONGEST_FOLDER} bytes")
 
 
 def open_socket(context: zmq.Context, kind: int) -> zmq.Socket:
@@ -16,21 +32,27 @@ def open_socket(context: zmq.Context, kind: int) -> zmq.Socket:
     socket.sndhwm = socket.rcvhwm = QUEUE_FRAMES
     socket.sndtimeo = socket.rcvtimeo = int(PATIENCE_S * 1000)
     socket.linger = 0
+    socket.copy_threshold = _WORTH_SHARING
     socket.reconnect_ivl = 10
     socket.reconnect_ivl_max = 250
     return socket
 
 
+def send(socket: zmq.Socket, parts: Sequence[Any]) -> bool:
+    """Send a message, without copying its large parts. False if the queue stayed full."""
+    try:
+        for part in parts[:-1]:  # as send_multipart, without its checks, which cost as much as the sending
+            socket.send(part, _MORE, False)
+        socket.send(parts[-1], 0, False)
+    except zmq.Again:
+        return False
+    return True
+
+
 def sending(socket: zmq.Socket, parts: Sequence[Any]) -> Iterator[None]:
-    """Send a message without copying it, yielding for as long as the queue is full."""
-    while True:
-        try:
-            for part in parts[:-1]:  # as send_multipart, without its checks, which cost as much as the sending
-                socket.send(part, _MORE, copy=False)
-            socket.send(parts[-1], copy=False)
-            return
-        except zmq.Again:
-            yield None
+    """Send a message, yielding for as long as the queue is full."""
+    while not send(socket, parts):
+        yield None
 
 
 def receive(socket: zmq.Socket) -> list[zmq.Frame] | None:

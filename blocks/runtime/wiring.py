@@ -1,42 +1,36 @@
 """Checks on the shape of a flowgraph, made before anything runs."""
 
 from collections.abc import Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
 
-from blocks.runtime.block import Block, Port
-from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.block import Block
+from blocks.runtime.junction import Junction
+from blocks.runtime.ports import Port, mismatch
 from otfs_dsp import InputError
 
 
-def resolve_ports(blocks: Sequence[Block], upstream: Mapping[Block, Block]) -> dict[Block, Port]:
+def input_ports(block: Block) -> Sequence[Port]:
+    """A block's inputs, in order."""
+    if isinstance(block, Junction):
+        return block.inputs
+    return () if block.input is None else (block.input,)
+
+
+def resolve_ports(blocks: Sequence[Block], upstream: Mapping[Block, Sequence[Block]]) -> dict[Block, Port]:
     """What each block gives, as far as is known. Refuses a connection whose ports do not match."""
+    try:
+        order = list(TopologicalSorter({block: upstream.get(block, ()) for block in blocks}).static_order())
+    except CycleError as error:
+        raise InputError(f"{error.args[1][0].name} is fed by a loop") from None
     given: dict[Block, Port] = {}
-    for block in blocks:
-        chain = [block]
-        while chain[-1] in upstream:
-            if upstream[chain[-1]] in chain:
-                raise InputError(f"{block.name} is fed by a loop")
-            chain.append(upstream[chain[-1]])
-        port = Port()
-        for step in reversed(chain):
-            if step in upstream and step.input and (reason := mismatch(port, step.input)):
-                raise InputError(f"cannot connect {upstream[step].name} to {step.name}: {reason}")
-            output = step.output or Port()
-            rate = output.sample_rate if output.link else port.sample_rate
-            port = Port(output.domain or port.domain, output.link or port.link, rate)
-        given[block] = port
-    return given
-
-
-def mismatch(given: Port | Frame, wanted: Port) -> str | None:
-    """Why what is `given` does not suit a port, or None if it does."""
-    frames_as_stream = given.domain is Domain.ANTENNA_IQ and wanted.domain is Domain.STREAM
-    if given.domain and wanted.domain and given.domain is not wanted.domain and not frames_as_stream:
-        hint = " (put a FrameSynchroniser or a Framer between)" if given.domain is Domain.STREAM else ""
-        return f"it gives {given.domain} where {wanted.domain} is needed{hint}"
-    if given.link and wanted.link:
-        if given.link != wanted.link:
-            return f"the links differ: {given.link.difference(wanted.link)}"
-        rates = [port.sample_rate or given.link.sample_rate for port in (given, wanted)]
-        if rates[0] != rates[1]:
-            return f"it gives {rates[0]:.9g} samples per second where {rates[1]:.9g} are needed"
-    return None
+    for block in order:
+        producers = upstream.get(block, ())
+        for producer, wanted in zip(producers, input_ports(block), strict=False):
+            if reason := mismatch(given[producer], wanted):
+                raise InputError(f"cannot connect {producer.name} to {block.name}: {reason}")
+        taken = [given[producer] for producer in producers] or [Port()]
+        port = block.joined(taken) if isinstance(block, Junction) else taken[0]
+        output = block.output or Port()
+        rate = output.sample_rate if output.link else port.sample_rate
+        given[block] = Port(output.domain or port.domain, output.link or port.link, rate)
+    return {block: given[block] for block in blocks}
