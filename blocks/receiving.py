@@ -1,5 +1,6 @@
 """From an array to detections, in one call."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from blocks.array_source import ArraySource
 from blocks.chain import receiver_stages
 from blocks.collecting_sink import CollectingSink
+from blocks.link_file import load_link
 from blocks.runtime.flowgraph import Flowgraph
 from blocks.runtime.frame import Frame
 from blocks.runtime.runner import BlockError
@@ -19,7 +21,7 @@ from otfs_dsp.errors import check_number
 
 def receive(
     samples: ArrayLike,
-    link: Link,
+    link: Link | str | os.PathLike[str],
     detector: str | Algorithm = "pursuit",
     aligned: bool = False,
     sample_rate: float | None = None,
@@ -33,7 +35,7 @@ def receive(
 
     Args:
         samples: complex [time, antenna], or another of the layouts that ArraySource takes.
-        link: what the devices and the receiver agree on.
+        link: what the devices and the receiver agree on, or the path of a link file.
         detector: a name, or your own function.
         aligned: frames start at the first sample and follow back to back, so they need not be searched for.
         sample_rate: of the samples, if it is not the link's.
@@ -44,6 +46,8 @@ def receive(
 
     Raises InputError for bad input, whichever block finds it.
     """
+    if isinstance(link, str | os.PathLike):
+        link = load_link(link)
     source, sink = ArraySource(samples, link, sample_rate=sample_rate), CollectingSink()
     stages = receiver_stages(
         source.output,

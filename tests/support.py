@@ -73,7 +73,16 @@ def same_frames(ours, theirs):
         found = frame.detection
         detection = found and (found.devices, found.channel.tobytes(), found.channel.shape, found.noise_variance)
         place = frame.number, frame.sample_start, frame.lost, frame.sample_rate
-        return frame.link, frame.domain, frame.samples.tobytes(), place, frame.truth, detection
+        return (
+            frame.link,
+            frame.domain,
+            frame.samples.tobytes(),
+            place,
+            frame.truth,
+            detection,
+            frame.tags,
+            frame.time_ns,
+        )
 
     return list(map(facts, ours)) == list(map(facts, theirs))
 

@@ -201,7 +201,9 @@ class Runner:
             return None
         edge.status.received += 1
         status.queued += max(edge.producer.status.sent - edge.status.received, 0)
-        return frame if gives.link and gives.domain else check_input(frame, edge.port, self.block.name)
+        if (gives.link and gives.domain) or edge.port == self.gives:  # checked by `connect`, or on its way out
+            return frame
+        return check_input(frame, edge.port, self.block.name)
 
     def _idle(self, awaited: Edge) -> None:
         self._emit(self.block.idle)

@@ -33,6 +33,12 @@ def frame():
     return next(PacketDecoder(SMALL).process(detections(frames=1)))
 
 
+@pytest.fixture(scope="module")
+def sent(frame):
+    """Its message. Hypothesis writes out a test's arguments, and a frame's take longer than the test."""
+    return lambda: message.encode(frame)
+
+
 def mutated(document, data):
     """A copy with one value replaced."""
     document = holder = copy.deepcopy(document)
@@ -73,13 +79,13 @@ def test_random_bytes_are_not_a_message(parts):
 
 @settings(max_examples=400)
 @given(st.data())
-def test_a_damaged_message_is_refused_or_still_a_frame(frame, data):
-    meta, *parts = message.encode(frame)
+def test_a_damaged_message_is_refused_or_still_a_frame(sent, data):
+    meta, *parts = sent()
     with contextlib.suppress(InputError):
         separators = data.draw(st.sampled_from([(",", ":"), (", ", ": ")]))  # as we write it, and as others do
         damaged = json.dumps(mutated(json.loads(meta), data), separators=separators)
         decoded = message.decode([damaged.encode(), *parts], SMALL)
-        assert np.array_equal(decoded.samples, frame.samples) and message.encode(decoded)
+        assert decoded.samples.tobytes() == parts[0].tobytes() and message.encode(decoded)
 
 
 @pytest.fixture(scope="module")

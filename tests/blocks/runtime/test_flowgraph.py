@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import signal
+import tempfile
 import time
 from dataclasses import replace
 
@@ -24,6 +25,7 @@ from blocks import (
     SigmfSource,
     Sink,
 )
+from blocks.runtime import flowgraph
 from otfs_dsp import InputError
 from tests.support import SMALL, ListSink, ListSource, angle_frames, antenna_frames, same_frames, through
 
@@ -190,3 +192,42 @@ def test_replicas_that_cannot_go_on_say_why(action, words):
     with pytest.raises(BlockError, match=f"Step x2 failed: .*{words}"):
         Flowgraph().connect(ListSource(angle_frames()), replicas).run()
     assert not multiprocessing.active_children()
+
+
+@both_ways
+def test_finishing_ends_the_sources_and_every_frame_given_arrives(processes):
+    class Finisher(ListSink):
+        def consume(self, frame):
+            super().consume(frame)
+            graph.finish()
+
+        def finish(self):
+            self.finished = True
+
+    sink = Finisher()
+    graph = Flowgraph().connect(*emulator(10**9), sink)
+    assert graph.run(processes=processes)[0].frames == len(sink.frames) > 0 and sink.finished
+
+
+def test_a_sink_that_is_closing_is_waited_for(monkeypatch):
+    class Slow(Sink):
+        def consume(self, frame):
+            raise SystemExit
+
+        def close(self):
+            time.sleep(0.6)
+            self.closed = True
+
+    monkeypatch.setattr(flowgraph, "_SINK_GRACE_S", 0.2)
+    sink = Slow()
+    with pytest.raises(BlockError):
+        Flowgraph().connect(*emulator(1), sink).run()
+    assert sink.closed
+
+
+def test_a_long_tmpdir_is_no_obstacle(tmp_path, monkeypatch):
+    (folder := tmp_path / ("é" * 60)).mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    sink, replicas = ListSink(), Replicas(SfftReceiver(SMALL), workers=1)
+    Flowgraph().connect(*emulator(2), replicas, sink).run(processes=True)
+    assert len(sink.frames) == 2
