@@ -6,6 +6,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
+from otfs_dsp.detectors.covariance_ml import CovarianceMl
 from otfs_dsp.detectors.gmmv_amp import GmmvAmp
 from otfs_dsp.detectors.loop import GreedyDetector
 from otfs_dsp.detectors.parameters import detection_from_channel
@@ -26,6 +27,7 @@ _CLASSES: dict[str, type[GreedyDetector]] = {
     "sbl-gamp": SblGamp,
     "gmmv-amp": GmmvAmp,
     "pursuit": Pursuit,
+    "covariance-ml": CovarianceMl,
 }
 DETECTORS = tuple(_CLASSES)
 """The names of the built-in detectors; the first is the default."""
