@@ -16,14 +16,12 @@ from otfs_dsp.devices import Device
 from otfs_dsp.errors import InputError
 from otfs_dsp.link import Link
 from otfs_dsp.packets.equaliser import Equaliser, local_power
-from otfs_dsp.packets.packet import ReceivedPacket, payload_limit
+from otfs_dsp.packets.packet import ReceivedPacket, payload_limit, threshold_db
 
 _MOST_ROUNDS = 100
-_PROGRESS = 0.01
-_NEARLY = 0.1  # the variance of decoded cells below which the right codeword may be among the likeliest few
+_PROGRESS = 0.005  # the least drop in the total variance in two rounds, for one device, that is worth another
 _LEAST_VARIANCE = 0.005
-_DAMPING = 0.0
-_CAUTION = 1.0
+_HOPELESS = 3.0  # times the noise at which half the packets are lost
 
 
 @dataclass(frozen=True)
@@ -53,37 +51,47 @@ def decode_frame(
     devices = [device for device in devices if device.paths and device.strongest.gain]
     if not devices or payload_limit(link) < 0:
         return {}
-    equaliser = Equaliser(link, grid, devices, weights)
+    equaliser, hopeless = Equaliser(link, grid, devices, weights), _HOPELESS * 10 ** (-threshold_db(link, 0.5) / 10)
     means = np.zeros((len(devices), link.data_bins, link.doppler_bins), np.complex64)
     variances = np.ones(means.shape[:2], np.float32)
-    waiting, results = np.arange(len(devices)), {}
-    doubts: list[float] = []
-    for _ in range(_MOST_ROUNDS):
-        cells, noises = (values[waiting] for values in equaliser.estimate(means, variances))
-        llrs = cells * (_CAUTION * 8**0.5 / noises)[:, :, None]
-        packets = [ReceivedPacket(link, devices[i].id, ratios) for i, ratios in zip(waiting, llrs, strict=True)]
-        if all(packet.payload is not None for packet in packets):
-            return results | {devices[i].id: Decoded(packets[j].payload, cells[j]) for j, i in enumerate(waiting)}
-        beliefs = np.array([packet.mean_cells() for packet in packets])
-        left = np.maximum(1 - local_power(link, beliefs), 0)
-        for j, (i, packet) in enumerate(zip(waiting, packets, strict=True)):
-            if packet.payload is None and left[j].mean() < _NEARLY:
-                packet.search()
-                if packet.payload is not None:
-                    beliefs[j] = packet.mean_cells()
-            results[devices[i].id] = Decoded(packet.payload, cells[j], beliefs[j] if packet.payload is None else None)
-        failed = np.array([packet.payload is None for packet in packets])
-        means[waiting[~failed]], variances[waiting[~failed]] = beliefs[~failed], 0
-        waiting, cells, noises, beliefs, left = (part[failed] for part in (waiting, cells, noises, beliefs, left))
-        doubts.append(float(left.mean(axis=1).sum()))
-        if not len(waiting) or (len(doubts) > 2 and doubts[-1] > doubts[-3] - _PROGRESS * len(waiting) ** 0.5):
+    waiting, totals, results = list(range(len(devices))), [len(devices)] * 2, {}
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        cells, noises = equaliser.estimate(means, variances)
+        precisions = 1 / noises
+        llrs, snrs = cells * (8**0.5 * precisions)[:, :, None], precisions.mean(axis=1)
+        packets = {i: ReceivedPacket(link, devices[i].id, llrs[i], snrs[i] * hopeless > 1) for i in waiting}
+        results |= {devices[i].id: Decoded(packet.payload, cells[i]) for i, packet in packets.items()}
+        failed = [i for i in waiting if packets[i].payload is None]
+        if not failed:
             break
-        shares = np.minimum(left / noises, 0.9)
-        fresh = (beliefs - shares[:, :, None] * cells) * (1 / (1 - shares))[:, :, None]
-        means[waiting] += (1 - _DAMPING) * (fresh - means[waiting])
-        spread = np.sqrt(np.clip(left / (1 - shares), _LEAST_VARIANCE, 1))
-        variances[waiting] = (_DAMPING * np.sqrt(variances[waiting]) + (1 - _DAMPING) * spread) ** 2
+        beliefs = np.zeros_like(means)
+        beliefs[waiting] = [packet.mean_cells() for packet in packets.values()]
+        doubts = np.maximum(1 - local_power(link, beliefs), 0)
+        means[waiting], variances[waiting] = beliefs[waiting], 0
+        means[failed], variances[failed] = _news(cells[failed], noises[failed], beliefs[failed], doubts[failed])
+        totals.append(float(variances.sum()) / link.data_bins)
+        best = equaliser.best_snrs[failed]
+        stuck = totals[-1] > totals[-3] - _PROGRESS * len(failed) ** 0.5 or not rounds_left
+        stuck |= not ((best > 1.05 * snrs[failed]) & (best * hopeless > 2)).any()
+        for i in failed:
+            if stuck or len(failed) == 1:
+                packets[i].search(doubts[i].mean())
+            if packets[i].payload is not None:
+                means[i], variances[i] = packets[i].mean_cells(), 0
+            results[devices[i].id] = Decoded(packets[i].payload, cells[i], beliefs[i] if variances[i, 0] else None)
+        waiting = [i for i in failed if packets[i].payload is None]
+        if not waiting or (stuck and waiting == failed):
+            break
     return results
+
+
+def _news(
+    cells: np.ndarray, noises: np.ndarray, beliefs: np.ndarray, doubts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means and variances that the code adds to `cells` in `noises`, to make `beliefs` of variance `doubts`."""
+    shares = np.minimum(doubts / noises, 0.9)
+    means = (beliefs - shares[:, :, None] * cells) * (1 / (1 - shares))[:, :, None]
+    return means, np.clip(doubts / (1 - shares), _LEAST_VARIANCE, 1)
 
 
 def _checked(link: Link, weights: np.ndarray) -> np.ndarray:

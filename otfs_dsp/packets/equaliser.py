@@ -7,7 +7,7 @@ data to the streams, and V the variances of the data, the equaliser finds
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from otfs_dsp.packets.combining import fit_combiner, symbol_matrix, to_symbols
 from otfs_dsp.packets.filters import Bank, Filters, add_filtered, width
 
 _NEGLIGIBLE = 1e-4  # of the weakest device's power: a tap that is not worth its cost
-_BLEND, _LOW = 2.0, 0.0
+_BLEND = 2.0
 _EARLY = 3  # rows of the pilot window that the data's pulses reach
 _MOST_STEPS = 24
 _TOLERANCE = 3e-3  # the power of a step, over that of the solution
@@ -58,6 +58,16 @@ class Equaliser:
         streams -= _mixed(self._mixing, pilots[:, self._first :])
         self._streams = streams * self._shades
 
+    @cached_property
+    def best_snrs(self) -> np.ndarray:
+        """The SNR of each device's cells if nothing but noise were in their way."""
+        filters = self._filters
+        powers = np.bincount(
+            np.repeat(filters.beams, np.diff(filters.forward.starts)), filters.powers, len(filters.owners)
+        )
+        shade = np.mean(self._shades[: self._link.doppler_bins] ** 2)
+        return np.bincount(filters.owners, powers * (np.abs(self._mixing) ** 2).sum(axis=0)) * shade
+
     def estimate(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each device's data as seen given everyone's `means` and `variances`, and the variance of its noise.
 
@@ -77,7 +87,7 @@ class Equaliser:
             own = variances * np.maximum(power, measured)
             trust = own**3 / (own**3 + _BLEND / _NEIGHBOURS)
             xi = np.maximum(power + trust * (measured - power), 0.05 * power)
-        noises = np.maximum(power / xi**2, _LOW / xi)
+        noises = power / xi**2
         return means + scores * (1 / xi)[:, :, None], np.maximum(noises - variances, 0.05 * noises)
 
     def _send(self, cells: np.ndarray) -> np.ndarray:

@@ -9,25 +9,46 @@ from functools import lru_cache
 
 import numpy as np
 
-from otfs_dsp.errors import InputError
+from otfs_dsp.errors import InputError, check_number
 from otfs_dsp.link import Link
 from otfs_dsp.packets import convolutional
 
-GENERATORS = {
-    "1/2": convolutional.CCSDS,
-    "1/4": convolutional.CCSDS,
-    "1/8": convolutional.CCSDS,
-    "1/16": convolutional.CCSDS,
-}
+_EIGHT = (0o153, 0o111, 0o165, 0o173, 0o135, 0o135, 0o147, 0o137)
+GENERATORS = {"1/2": convolutional.CCSDS, "1/4": (0o117, 0o127, 0o155, 0o171), "1/8": _EIGHT, "1/16": _EIGHT}
 """Each rate's convolutional code. Its output is repeated to fill the cells."""
 
 _LENGTH_BYTES, _CRC_BYTES = 2, 4
 _SEARCHED_BITS = 54_000  # in all the codewords that a search tries
+_MOST_IN_DOUBT = 80  # bits' worth of variance that a search can mend
+_LOSSES = (0.01, 0.02, 0.1, 0.5)
+_THRESHOLDS_DB = {  # for each of _LOSSES, as tests/benchmarks/rates.py measures them on the default link
+    "1/2": (2.8, 2.6, 2.3, 1.8),
+    "1/4": (-1.1, -1.3, -1.6, -2.2),
+    "1/8": (-4.7, -4.8, -5.2, -5.9),
+    "1/16": (-8.0, -8.2, -8.8, -9.6),
+}
+_MEASURED_CELLS, _DB_PER_DOUBLING = 1695, 0.45
 
 
 def payload_limit(link: Link) -> int:
     """The most bytes that a packet of this link carries; negative if the data cells cannot hold a packet at all."""
     return min(_block_bits(link) // 8 - _LENGTH_BYTES - _CRC_BYTES, 0xFFFF)
+
+
+@lru_cache(maxsize=16)
+def threshold_db(link: Link, loss: float = 0.02) -> float:
+    """The SNR of a data cell, after combining antennas, at which a lone device loses this share of full packets.
+
+    The channel is taken to be flat and known. It was measured for losses from 0.01 to 0.5, with 1178 and 1695 cells.
+
+    >>> threshold_db(Link()), threshold_db(Link(code_rate="1/16"), 0.5)
+    (2.6, -9.6)
+    """
+    check_number("loss", loss, _LOSSES[0], _LOSSES[-1])
+    doublings = np.log2(max(link.data_bins * link.doppler_bins, 1) / _MEASURED_CELLS)
+    return float(
+        np.interp(np.log(loss), np.log(_LOSSES), _THRESHOLDS_DB[link.code_rate]) + _DB_PER_DOUBLING * doublings
+    )
 
 
 def check_payload(link: Link, payload: bytes) -> None:
@@ -75,27 +96,30 @@ def decode_packet(link: Link, device: int, cells: np.ndarray) -> bytes | None:
 class ReceivedPacket:
     """Decodes data cells whose real and imaginary parts are log-likelihood ratios, ln P(+) / P(-).
 
+    With `attempt` false the code is not consulted, which saves time on cells that are far too noisy.
+
     Attributes:
         payload: that of the likeliest codeword; None if it fails its check.
     """
 
-    def __init__(self, link: Link, device: int, llrs: np.ndarray) -> None:
-        self._link, self._device = link, device
+    def __init__(self, link: Link, device: int, llrs: np.ndarray, attempt: bool = True) -> None:
+        self._link, self._device, self._attempt = link, device, attempt
         parts = np.ascontiguousarray(llrs, np.complex64).view(np.float32).ravel()
-        coded = np.bincount(_interleaver(link, device), parts)  # the copies of a bit add up
-        self._trellis = convolutional.Trellis(coded, GENERATORS[link.code_rate])
-        self.payload = self._first_intact(1)
+        self._coded = np.bincount(_interleaver(link, device), parts).astype(np.float32)  # the copies of a bit add up
+        self._trellis = convolutional.Trellis(self._coded, GENERATORS[link.code_rate])
+        self.payload = self._first_intact(1) if attempt else None
 
-    def search(self) -> None:
-        """If the likeliest codeword has failed, try the next likeliest ones."""
-        if self.payload is None:
-            self.payload = self._first_intact(min(max(_SEARCHED_BITS // _block_bits(self._link), 16), 256))
+    def search(self, variance: float = 0.0) -> None:
+        """Try the next likeliest codewords, unless the `variance` of the mean cells shows too many errors for that."""
+        bits = _block_bits(self._link)
+        if self.payload is None and variance < min(_MOST_IN_DOUBT / bits, 0.3):
+            self.payload = self._first_intact(min(max(_SEARCHED_BITS // bits, 16), 256))
 
     def mean_cells(self) -> np.ndarray:
         """The cells as sent if the packet is good; otherwise their means, given the code."""
         if self.payload is not None:
             return encode_packet(self._link, self._device, self.payload)
-        return _cells(self._link, self._device, self._trellis.means())
+        return _cells(self._link, self._device, self._trellis.means() if self._attempt else np.tanh(self._coded / 2))
 
     def _first_intact(self, count: int) -> bytes | None:
         limit = payload_limit(self._link)
