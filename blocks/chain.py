@@ -9,6 +9,7 @@ import numpy as np
 
 from blocks.angle_transform import AngleTransform
 from blocks.burst_receiver import BurstReceiver
+from blocks.calibrator import Calibrator
 from blocks.cleaner import Cleaner
 from blocks.detector import Detector
 from blocks.frame_synchroniser import FrameSynchroniser
@@ -20,6 +21,7 @@ from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain
 from blocks.sfft_receiver import SfftReceiver
 from otfs_dsp import InputError, Link
+from otfs_dsp.acquisition.calibration import Calibration
 from otfs_dsp.acquisition.resample import is_filtered, oversampling
 from otfs_dsp.detectors import DETECTORS, Algorithm
 from otfs_dsp.packets.packet import payload_limit
@@ -27,6 +29,7 @@ from otfs_dsp.packets.packet import payload_limit
 log = logging.getLogger("otfs")
 
 _ONE_FILTER = 0.02  # of the link's rate: the Doppler up to which one matched filter serves every device
+_IN_STEP, _NEARLY_IN_STEP = 0.005, 0.05  # samples; ignoring such a delay leaves an error 41 dB down, or 21
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,9 @@ def receiver_stages(
     *,
     frequency_hz: float | None = None,
     aligned: bool = False,
-    detector: str | Algorithm = DETECTORS[0],
+    detector: str | Algorithm | None = None,
     options: Mapping[str, Any] | None = None,
-    calibration: np.ndarray | None = None,
+    calibration: np.ndarray | Calibration | None = None,
     decode: bool = True,
 ) -> Stages:
     """The blocks that take what a source gives, centred on `frequency_hz` if it is a stream, to detections."""
@@ -61,17 +64,18 @@ def receiver_stages(
         raise InputError("device waveforms have not been through a channel; feed them to LeoChannel in a flowgraph")
     if calibration is not None and domain not in (Domain.STREAM, Domain.ANTENNA_IQ):
         raise InputError(f"a calibration applies to antenna IQ, and this is {domain}")
-    stages = Stages([], [], [])
+    detector = detector or default_detector(link)
+    stages, (in_step, calibration) = Stages([], [], []), _calibrating(given, frequency_hz, calibration)
     if domain is Domain.STREAM:
-        cleaner = Cleaner(link, given.sample_rate, frequency_hz, calibration)
+        cleaning = [*in_step, Cleaner(link, given.sample_rate, frequency_hz, calibration)]
         if _comes_in_bursts(link, given.sample_rate, detector):
             if options:
                 log.warning("bursts are received with no options, so %s is ignored", ", ".join(options))
             bursts = _bursts(
                 link, given.sample_rate, frequency_hz, aligned=aligned, calibration=calibration, decode=decode
             )
-            return Stages([], [cleaner, *bursts], [])
-        stages.framing.extend([cleaner, *_framing(link, given.sample_rate, frequency_hz, aligned)])
+            return Stages([], [*cleaning, *bursts], [])
+        stages.framing.extend([*cleaning, *_framing(link, given.sample_rate, frequency_hz, aligned)])
     if domain in (Domain.STREAM, Domain.ANTENNA_IQ):
         stages.front.extend([FrontEnd(link, calibration, cleaned=domain is Domain.STREAM), SfftReceiver(link)])
     if domain not in (Domain.ANGLE, Domain.DETECTIONS):
@@ -81,6 +85,27 @@ def receiver_stages(
     if decode:
         stages.back.append(PacketDecoder(link))
     return stages
+
+
+def default_detector(link: Link) -> str:
+    """The paper's, unless the link is unslotted."""
+    return DETECTORS[0] if link.slotted else "pursuit"
+
+
+def _calibrating(
+    given: Port, frequency_hz: float | None, calibration: np.ndarray | Calibration | None
+) -> tuple[list[Block], np.ndarray | None]:
+    """A block to undo a calibration that has delays; or else the gains, which later blocks undo as they go."""
+    if not isinstance(calibration, Calibration):
+        return [], calibration
+    assert given.link
+    calibration = calibration.checked(given.link)
+    longest = np.abs(calibration.delays_s).max() * given.link.sample_rate
+    if given.domain is Domain.STREAM and longest > _IN_STEP:
+        return [Calibrator(given.link, calibration, given.sample_rate, frequency_hz)], None
+    if longest > _NEARLY_IN_STEP:
+        raise InputError(f"the calibration has delays of up to {longest:.3g} samples, and these frames are already cut")
+    return [], calibration.gains
 
 
 def _comes_in_bursts(link: Link, sample_rate: float | None, detector: str | Algorithm) -> bool:

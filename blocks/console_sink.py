@@ -3,6 +3,7 @@
 import sys
 from typing import TextIO
 
+from blocks.recording.utc import format_utc
 from blocks.runtime.block import Port, Sink
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Device, Packet
@@ -14,7 +15,7 @@ _HEX_BYTES = 8
 
 
 class ConsoleSink(Sink):
-    """Prints a table with a row for each detected device: its strongest path, and its packet if one was decoded."""
+    """Prints a table with a row for each detected device: its strongest path, and its time and packet if known."""
 
     input = Port(Domain.DETECTIONS)
 
@@ -23,20 +24,38 @@ class ConsoleSink(Sink):
         self.start()
 
     def start(self) -> None:
-        self._headed = False
+        self._headed = self._timed = False
 
     def consume(self, frame: Frame) -> None:
         assert frame.detection
-        rows = [_ROW.format(frame.number, *device_columns(device)) for device in frame.detection.devices]
-        rows = rows or [f"{frame.number:>5}  no device"]
+        if is_missed_burst(frame):
+            return
+        if frame.time_ns is not None and not self._timed:
+            self._headed, self._timed = False, True
+        time = time_column(frame.time_ns)
+        rows = [self._row([str(frame.number), *device_columns(device)], time) for device in frame.detection.devices]
+        rows = rows or [f"{frame.number:>5}  no device  {time}"]
         if not self._headed:
             decoded = any(device.packet for device in frame.detection.devices) or not frame.detection.devices
-            rows.insert(0, _ROW.format(*HEADINGS[:-1], HEADINGS[-1] if decoded else ""))
+            rows.insert(0, self._row([*HEADINGS[:-1], HEADINGS[-1] if decoded else ""], "time"))
             self._headed = True
         file = self.file or sys.stdout
         encoding = getattr(file, "encoding", None) or "utf-8"
         text = "\n".join(row.rstrip() for row in rows)
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=file, flush=True)
+
+    def _row(self, columns: list[str], time: str) -> str:
+        return _ROW.format(*columns[:-1], f"{time:<27}  {columns[-1]}" if self._timed else columns[-1])
+
+
+def is_missed_burst(frame: Frame) -> bool:
+    """Whether a frame only stands for a burst that was sent and not found. It is for scoring, and is not shown."""
+    return not frame.link.slotted and bool(frame.truth) and frame.detection is not None and not frame.detection.devices
+
+
+def time_column(time_ns: int | None) -> str:
+    """UTC to the microsecond, or nothing."""
+    return "" if time_ns is None else format_utc(time_ns, 6)
 
 
 def device_columns(device: Device) -> list[str]:
@@ -58,5 +77,5 @@ def describe_packet(packet: Packet | None) -> str:
     try:
         return repr(packet.payload.decode())
     except UnicodeDecodeError:
-        more = "..." * (len(packet.payload) > _HEX_BYTES)
+        more = "..." if len(packet.payload) > _HEX_BYTES else ""
         return f"{len(packet.payload)} bytes {packet.payload[:_HEX_BYTES].hex()}{more}"

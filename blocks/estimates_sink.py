@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from blocks.console_sink import is_missed_burst
 from blocks.runtime.block import Port, Sink
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import InputError
@@ -35,6 +36,8 @@ class EstimatesSink(Sink):
 
     def consume(self, frame: Frame) -> None:
         assert frame.detection
+        if is_missed_burst(frame):
+            return
         while self._stale:
             self._stale.pop().unlink(missing_ok=True)
         draft = self.folder / "frame.tmp"

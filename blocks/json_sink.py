@@ -4,6 +4,8 @@ import json
 import sys
 from typing import Any, TextIO
 
+from blocks.console_sink import is_missed_burst
+from blocks.recording.utc import format_utc
 from blocks.runtime.block import Port, Sink
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Device, Path
@@ -21,10 +23,13 @@ class JsonSink(Sink):
 
     def consume(self, frame: Frame) -> None:
         assert frame.detection
+        if is_missed_burst(frame):
+            return
         line = {
             "version": FORMAT_VERSION,
             "frame": frame.number,
             "sample_start": frame.sample_start,
+            **({} if frame.time_ns is None else {"time": format_utc(frame.time_ns)}),
             "noise_variance": frame.detection.noise_variance,
             "devices": [_device(device) for device in frame.detection.devices],
         }
@@ -40,4 +45,5 @@ def _device(device: Device) -> dict[str, Any]:
 
 def _path(path: Path) -> dict[str, Any]:
     gain = [path.gain.real, path.gain.imag]
-    return {"delay_s": path.delay_s, "doppler_hz": path.doppler_hz, "direction": list(path.direction), "gain": gain}
+    fields = {"delay_s": path.delay_s, "doppler_hz": path.doppler_hz, "direction": list(path.direction), "gain": gain}
+    return fields | ({"doppler_rate_hz_s": path.doppler_rate_hz_s} if path.doppler_rate_hz_s else {})

@@ -1,12 +1,13 @@
 """The report as one HTML page that loads nothing and runs nothing. Every piece of text is escaped."""
 
 import base64
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 
-from blocks.console_sink import HEADINGS, device_columns
-from blocks.report.history import History
-from blocks.report.pictures import pictures
+from blocks.console_sink import HEADINGS, device_columns, time_column
+from blocks.report.history import MOST_LISTED, History, Sighting
+from blocks.report.pictures import Picture, frame_word, pictures, waterfall_picture
+from blocks.report.waterfall import Waterfall
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -27,38 +28,45 @@ dt { color: #56616e; font-size: 0.85rem; }
 dd { margin: 0; font-size: 1.25rem; font-weight: 600; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { text-align: right; padding: 0.15rem 0.7rem; border-bottom: 1px solid #e3e8ee; white-space: nowrap; }
-th:last-child, td:last-child { text-align: left; white-space: pre-wrap; overflow-wrap: anywhere; width: 50%; }
+.packets th:last-child, .packets td:last-child {
+    text-align: left; white-space: pre-wrap; overflow-wrap: anywhere; width: 40%; }
+.devices { width: auto; }
 </style>
 """
+_REFRESH = '<meta http-equiv="refresh" content="2">\n'
 _MOST_CHARACTERS = 300  # of one cell
 
 
-def render(title: str, history: History | None) -> str:
-    """The whole page."""
-    body = "\n".join(_body(history)) if history else "<p>No frame was received.</p>"
-    return f"{_HEAD}<title>{escape(title)}</title>\n<h1>{escape(title)}</h1>\n{body}\n</html>\n"
+def render(
+    title: str,
+    history: History | None,
+    waterfall: Waterfall | None = None,
+    facts: Mapping[str, str] | None = None,
+    live: bool = False,
+) -> str:
+    """The whole page, with any further `facts` in its summary. A `live` one reloads, and puts the newest first."""
+    body = [_link(history), _tiles({**(facts or {}), **dict(_summary(history))})] if history else [_tiles(facts or {})]
+    if not history:
+        body.append("<p>No frame has been received yet.</p>" if live else "<p>No frame was received.</p>")
+    if waterfall:
+        body.append(_figure(waterfall_picture(waterfall, history)))
+    if history:
+        body.extend(_detections(history, live))
+    heading = f"{_REFRESH if live else ''}<title>{escape(title)}</title>\n<h1>{escape(title)}</h1>"
+    return "\n".join([_HEAD + heading, *body, "</html>\n"])
 
 
-def _body(history: History) -> Iterator[str]:
+def _link(history: History) -> str:
     link = history.link
-    yield (
+    span = " From {} to {}.".format(*map(time_column, history.span_ns)) if history.span_ns else ""
+    return (
         f"<p>{link.delay_bins} x {link.doppler_bins} grid at {link.sample_rate / 1e6:.6g} MS/s, "
-        f"{link.devices} devices, {link.array[0]} x {link.array[1]} antennas.</p>"
+        f"{link.devices} devices, {link.array[0]} x {link.array[1]} antennas.{span}</p>"
     )
-    yield "<dl>" + "".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in _summary(history)) + "</dl>"
-    for heading, caption, png in pictures(history):
-        source = "data:image/png;base64," + base64.b64encode(png).decode()
-        yield f'<h2>{heading}</h2><p>{escape(caption)}</p><img alt="{heading}" src="{source}">'
-    if history.listed:
-        shown = len(history.listed)
-        yield "<h2>Packets</h2>"
-        yield f"<p>The first {shown} of {history.detections} detections.</p>" * (shown < history.detections)
-        rows = [_row("td", [str(number), *device_columns(device)]) for number, device in history.listed]
-        yield "\n".join(["<table>", _row("th", HEADINGS), *rows, "</table>"])
 
 
 def _summary(history: History) -> Iterator[tuple[str, object]]:
-    yield from (("Frames", history.frames), ("Detections", history.detections))
+    yield from ((f"{frame_word(history.link).title()}s", history.frames), ("Detections", history.detections))
     if history.decoded or history.failed:
         yield from (("Packets decoded", history.decoded), ("CRC failed", history.failed))
     if (score := history.score).frames:
@@ -67,6 +75,61 @@ def _summary(history: History) -> Iterator[tuple[str, object]]:
             yield "NMSE", f"{score.nmse_db:.1f} dB"
 
 
-def _row(tag: str, cells: Sequence[str]) -> str:
+def _detections(history: History, live: bool) -> Iterator[str]:
+    if live:
+        yield from _packets(history, list(history.latest)[::-1], "last")
+    for picture in pictures(history, live):
+        yield _figure(picture)
+        if picture[0] == "Devices" and history.tallies:
+            yield from _devices(history)
+    if not live:
+        yield from _packets(history, history.listed, "first")
+
+
+def _devices(history: History) -> Iterator[str]:
+    most_heard = sorted(history.tallies, key=lambda device: -history.tallies[device].heard)[:MOST_LISTED]
+    which = f" These are the {MOST_LISTED} that were heard most." if len(history.tallies) > MOST_LISTED else ""
+    yield f"<p>The SNR is that of one sample at one antenna.{which}</p>"
+    rows = [["device", "heard", "decoded", "mean SNR dB", "last SNR dB", "last heard"]]
+    for device in sorted(most_heard):
+        tally = history.tallies[device]
+        snrs = map(_snr, (tally.total_snr_db / tally.rated if tally.rated else None, tally.last_snr_db))
+        rows.append([*map(str, (device, tally.heard, tally.decoded)), *snrs, time_column(tally.last_time_ns)])
+    yield _table("devices", rows if history.span_ns else [row[:-1] for row in rows])
+
+
+def _packets(history: History, shown: Sequence[Sighting], which: str) -> Iterator[str]:
+    if not shown:
+        return
+    yield "<h2>Packets</h2>"
+    if len(shown) < history.detections:
+        yield f"<p>The {which} {len(shown)} of {history.detections} detections.</p>"
+    rows = [[frame_word(history.link), *HEADINGS[1:-1], "SNR dB", "time", HEADINGS[-1]]]
+    for seen in shown:
+        *path, packet = device_columns(seen.device)
+        rows.append([str(seen.number), *path, _snr(seen.snr_db), time_column(seen.time_ns), packet])
+    yield _table("packets", rows if history.span_ns else [[*row[:-2], row[-1]] for row in rows])
+
+
+def _snr(decibels: float | None) -> str:
+    return "" if decibels is None else f"{decibels:.1f}"
+
+
+def _figure(picture: Picture) -> str:
+    heading, caption, png = picture
+    source = "data:image/png;base64," + base64.b64encode(png).decode()
+    return f'<h2>{heading}</h2><p>{escape(caption)}</p><img alt="{heading}" src="{source}">'
+
+
+def _tiles(facts: Mapping[str, object]) -> str:
+    tiles = (f"<div><dt>{escape(name)}</dt><dd>{escape(str(value))}</dd></div>" for name, value in facts.items())
+    return f"<dl>{''.join(tiles)}</dl>"
+
+
+def _table(kind: str, rows: Sequence[Sequence[str]]) -> str:
+    return "\n".join([f'<table class="{kind}">', _row("th", rows[0]), *(_row("td", r) for r in rows[1:]), "</table>"])
+
+
+def _row(tag: str, cells: Iterable[str]) -> str:
     texts = (cell if len(cell) <= _MOST_CHARACTERS else cell[:_MOST_CHARACTERS] + "..." for cell in cells)
     return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"

@@ -21,6 +21,9 @@ __all__ = ["main"]
 COMMANDS = {
     "simulate": ("simulate", "Transmit, emulate the channel, and receive."),
     "replay": ("replay", "Receive from a recording."),
+    "transmit": ("transmit", "Write one device's burst, for a radio to send."),
+    "receive": ("receive", "Receive live, from a pipe or from GNU Radio."),
+    "calibrate": ("calibrate", "Measure each antenna's gain and delay."),
     "info": ("files", "Say what a recording holds, and whether it can be replayed."),
     "budget": ("budget", "Print a pass's link budget, and its margin against elevation."),
     "sweep": ("experiments", "Run a Monte Carlo study."),

@@ -1,33 +1,46 @@
-"""What `simulate` and `replay` share: their options, and everything downstream of the samples."""
+"""What `simulate`, `replay` and `receive` share: their options, and everything downstream of the samples."""
 
-import sys
-import time
+import logging
+import signal
+import threading
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
 from typer import Option
 
 import blocks
-from blocks import Block, Domain, Flowgraph, Frame, Port, Sink, Source
-from blocks.chain import Stages, receiver_stages
-from blocks.runtime.flowgraph import BlockStats
-from flowgraphs.cli.terminal import progress, say
-from flowgraphs.cluster import ClusterReplicas
-from flowgraphs.scenario import load_array
-from otfs_dsp import InputError, Score
+from blocks import Block, Domain, Flowgraph, Port, ReportSink, SigmfSource, Sink, Source
+from blocks.chain import Stages, default_detector, receiver_stages
+from blocks.live.backlog import Backlog
+from blocks.live.pauses import through_pauses
+from flowgraphs.calibration_file import load_calibration
+from flowgraphs.cli.summary import Inquest, Meter
+from flowgraphs.cli.terminal import counted, printable, say
+from otfs_dsp import InputError
+from otfs_dsp.acquisition.calibration import Calibration
 from otfs_dsp.detectors import DETECTORS
 
+log = logging.getLogger("otfs")
+
+_DRAIN_S = 5  # after an interrupt, how long the samples on their way may take to get through
+
 ConfigOption = Annotated[Path | None, Option(metavar="LINK.toml", help="The link file.")]
-DetectorOption = Annotated[str, Option(metavar="NAME", help=f"{', '.join(DETECTORS)}, or your module:function.")]
+DETECTOR_HELP = f"{', '.join(DETECTORS)}, or your module:function."
+DetectorOption = Annotated[
+    str | None, Option(metavar="NAME", help=f"{DETECTOR_HELP}  [default: {DETECTORS[0]}; pursuit if unslotted]")
+]
 SettingsOption = Annotated[
     list[str] | None,
     Option("--option", metavar="KEY=VALUE", help="A detector option, such as preset=paper. Repeatable."),
 ]
-CalibrationOption = Annotated[Path | None, Option(metavar="GAINS.npy", help="Each antenna's complex gain, to undo.")]
+CalibrationOption = Annotated[
+    Path | None, Option(metavar="FILE", help="From otfs calibrate, or each antenna's complex gain as .npy; to undo.")
+]
 DecodeOption = Annotated[bool, Option(help="Decode the packets.")]
 JsonOption = Annotated[bool, Option("--json", help="Print one line of JSON for each frame, and nothing else.")]
 EstimatesOption = Annotated[Path | None, Option(metavar="DIR", help="Save each frame's channel estimates here.")]
@@ -35,7 +48,10 @@ ReportOption = Annotated[Path | None, Option(metavar="FILE.html", help="Write a 
 RecordOption = Annotated[
     Path | None, Option(metavar="BASE", help="Record the antenna IQ, with the detections, as SigMF.")
 ]
-RecordAsOption = Annotated[str, Option(metavar="TYPE", help="The recording's datatype: cf32_le or ci16_le.")]
+RecordStreamOption = Annotated[
+    bool, Option("--record-stream", help="Let --record keep the whole stream, and not only the frames that are found.")
+]
+RecordAsOption = Annotated[str, Option(metavar="TYPE", help="The recording's datatype, such as ci16_le.")]
 OverwriteOption = Annotated[bool, Option("--overwrite", help="Replace an existing recording or estimates.")]
 WorkersOption = Annotated[int, Option(min=1, metavar="N", help="Share the frames among this many detector processes.")]
 ProcessesOption = Annotated[bool, Option("--processes", help="Give each block a process rather than a thread.")]
@@ -47,7 +63,7 @@ SchedulerOption = Annotated[str | None, Option(metavar="ADDRESS", help="Run on t
 class Receiver:
     """The shared options, as given on the command line."""
 
-    detector: str
+    detector: str | None
     settings: list[str] | None
     calibration: Path | None
     decode: bool
@@ -60,6 +76,8 @@ class Receiver:
     workers: int
     processes: bool
     stats: bool
+    aligned: bool = False
+    record_stream: bool = False
     scheduler: str | None = None
 
     @classmethod
@@ -67,90 +85,148 @@ class Receiver:
         """Pick these options out of a command's arguments."""
         return cls(**{item.name: arguments[item.name] for item in fields(cls) if item.name in arguments})
 
-    def run(self, head: Sequence[Block], port: Port, title: str, *, aligned: bool = False) -> None:
-        """Take what `head`, a source and any blocks after it, gives at `port` all the way to the sinks, and sum up."""
-        source = head[0]
-        assert isinstance(source, Source)
-        frequency_hz = getattr(source, "frequency_hz", None)
-        stages = self._stages(port, frequency_hz, aligned)
-        framed = [*head, *stages.framing]
-        chain = [*framed, *stages.front, *stages.back]
-        graph = Flowgraph()
-        meter = _Meter()
-        sinks: list[Sink] = [blocks.JsonSink() if self.json else blocks.ConsoleSink(), meter]
-        if self.estimates:
-            sinks.append(blocks.EstimatesSink(self.estimates, overwrite=self.overwrite))
-        if self.report:
-            sinks.append(blocks.ReportSink(self.report, title=f"{title}, {self.detector}"))
-        graph.connect(*chain)
-        if self.record:
-            recorder = blocks.SigmfSink(
-                self.record,
-                datatype=self.record_as,
-                overwrite=self.overwrite,
-                provenance=getattr(source, "provenance", None),
-                frequency_hz=frequency_hz,
-                source_rate=port.sample_rate,
-            )
-            graph.connect(framed[-1], recorder)
-            if port.domain is not Domain.DETECTIONS:
-                sinks.append(recorder.annotator)
-        for sink in sinks:
-            graph.connect(chain[-1], sink)
-        meter.total = source.length
-        try:
-            stats = graph.run(processes=self.processes)
-        except KeyboardInterrupt:
-            say(f"interrupted after {meter.frames} frames")
-            raise
-        summary = _summary(meter.frames, meter.devices, meter.score, self.decode)
-        print("\n" * (not self.json) + summary, file=sys.stderr if self.json else sys.stdout)
-        if self.stats:
-            _show_stats(stats, meter)
-
-    def _stages(self, port: Port, frequency_hz: float | None, aligned: bool) -> Stages:
-        """The blocks from `port` to packets. The costly ones are replicated if that was asked for."""
-        if self.scheduler and self.workers > 1:
-            raise InputError("give either --workers or --scheduler")
-        stages = receiver_stages(
+    def stages(self, port: Port, frequency_hz: float | None = None) -> Stages:
+        """The blocks from `port` to packets."""
+        return receiver_stages(
             port,
             frequency_hz=frequency_hz,
-            aligned=aligned,
+            aligned=self.aligned,
             detector=self.detector,
             options=_parse_settings(self.settings or []),
-            calibration=load_array(self.calibration) if self.calibration else None,
+            calibration=load_calibration(self.calibration) if self.calibration else None,
             decode=self.decode,
         )
-        if stages.back and self.scheduler:
-            return replace(stages, back=[ClusterReplicas(*stages.back, address=self.scheduler)])
-        if stages.back and self.workers > 1:
-            return replace(stages, back=[blocks.Replicas(*stages.back, workers=self.workers)])
+
+    def gains(self) -> np.ndarray | None:
+        """Those of the calibration, if there is one."""
+        calibration = load_calibration(self.calibration) if self.calibration else None
+        return calibration.gains if isinstance(calibration, Calibration) else calibration
+
+
+class Run:
+    """The flowgraph from `head`, which is a source and any blocks after it, to the sinks that the options ask for.
+
+    `report` is the sink for a report that is already being watched.
+    """
+
+    def __init__(self, options: Receiver, head: Sequence[Block], title: str, report: ReportSink | None = None) -> None:
+        source, port = head[0], head[-1].output
+        assert isinstance(source, Source) and port and port.link
+        self._options, self._source, self._port = options, source, port
+        self._frequency_hz: float | None = getattr(source, "frequency_hz", None)
+        stages = self._replicated(options.stages(port, self._frequency_hz))
+        chain = [*stages.framing, *stages.front, *stages.back]
+        is_capture = isinstance(source, SigmfSource | Backlog) and port.domain is Domain.STREAM
+        for block in chain:
+            if is_capture and hasattr(block, "warns"):
+                block.warns = False  # the inquest says more
+        if isinstance(source, Backlog):
+            chain = through_pauses(chain, source.sample_rate)
+        self.graph, self.last = Flowgraph().connect(*head, *chain), [*head, *chain][-1]
+        is_slotted, is_live = port.link.slotted, isinstance(source, Backlog)
+        self._meter = Meter("frame" if is_slotted else "burst", source.length if is_slotted else None, not is_live)
+        self._connect(blocks.JsonSink() if options.json else blocks.ConsoleSink(), self._meter)
+        self._inquest = Inquest(self._meter, port, self._frequency_hz, options.gains()) if is_capture else None
+        if self._inquest and is_live:
+            self.graph.connect(source, self._inquest)
+        if options.estimates:
+            self._connect(blocks.EstimatesSink(options.estimates, overwrite=options.overwrite))
+        if report or options.report:
+            title = printable(f"{title}, {options.detector or default_detector(port.link)}")
+            self._add_report(report or ReportSink(options.report), title, head[-1])
+        if options.record:
+            is_cut = stages.framing and not options.record_stream
+            self._add_recorder(options.record, chain[len(stages.framing) - 1] if is_cut else head[-1])
+        elif options.record_stream:
+            raise InputError("--record-stream needs --record BASE, to say where")
+
+    def complete(self) -> None:
+        """Run to the end or to an interrupt, and sum up."""
+        options, meter, source = self._options, self._meter, self._source
+        try:
+            with _ending_at_interrupt(source.end if isinstance(source, Backlog) else self.graph.finish):
+                stats = self.graph.run(processes=options.processes)
+        except KeyboardInterrupt:
+            say(f"interrupted after {counted(meter.frames, meter.unit)}")
+            if self._inquest and isinstance(source, Backlog) and source.samples:
+                self._inquest.report()
+            raise
+        if self._inquest:
+            self._inquest.report(source.samples if isinstance(source, SigmfSource) else tuple)
+        if options.json:
+            say(meter.summary(options.decode))
+        else:
+            print(f"\n{meter.summary(options.decode)}", flush=True)
+        if options.stats:
+            meter.show_stats(stats)
+
+    def _connect(self, *sinks: Sink) -> None:
+        for sink in sinks:
+            self.graph.connect(self.last, sink)
+
+    def _replicated(self, stages: Stages) -> Stages:
+        """With replicas of the costly blocks, if that was asked for."""
+        workers, scheduler = self._options.workers, self._options.scheduler
+        if scheduler and workers > 1:
+            raise InputError("give either --workers or --scheduler")
+        if stages.back and scheduler:
+            from flowgraphs.cluster import ClusterReplicas
+
+            return replace(stages, back=[ClusterReplicas(*stages.back, address=scheduler)])
+        if stages.back and workers > 1:
+            return replace(stages, back=[blocks.Replicas(*stages.back, workers=workers)])
+        if stages.front and (scheduler or workers > 1):
+            log.warning("bursts depend on one another, so %s is not used", "--scheduler" if scheduler else "--workers")
         return stages
 
+    def _add_report(self, report: ReportSink, title: str, samples: Block) -> None:
+        report.title, report.frequency_hz = title, self._frequency_hz
+        self._connect(report)
+        if self._port.domain in (Domain.STREAM, Domain.ANTENNA_IQ):
+            self.graph.connect(samples, report.spectrum)
 
-class _Meter(blocks.ScoringSink):
-    """Also counts and times the frames, and shows progress. It starts after any fork, as the bar's thread must."""
+    def _add_recorder(self, base: Path, samples: Block) -> None:
+        recorder = blocks.SigmfSink(
+            base,
+            datatype=self._options.record_as,
+            overwrite=self._options.overwrite,
+            provenance=getattr(self._source, "provenance", None),
+            frequency_hz=self._frequency_hz,
+            source_rate=self._port.sample_rate,
+        )
+        self.graph.connect(samples, recorder)
+        if self._port.domain is not Domain.DETECTIONS:
+            self._connect(recorder.annotator)
 
-    name = "ScoringSink"
-    total: int | None = None
-    frames = devices = 0
-    first_s = last_s = 0.0
 
-    def start(self) -> None:
-        super().start()
-        self._stack = ExitStack()
-        self._advance: Callable[[int], None] = self._stack.enter_context(progress("frames", self.total))
+@contextmanager
+def _ending_at_interrupt(end: Callable[[], None]) -> Iterator[None]:
+    """Ctrl-C or SIGTERM calls `end`, and is raised afterwards; or at once if it comes again, or after _DRAIN_S."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    interrupts = []
 
-    def consume(self, frame: Frame) -> None:
-        super().consume(frame)
-        self.last_s = time.perf_counter()
-        self.first_s = self.first_s or self.last_s
-        self.frames += 1
-        self.devices += len(frame.detection.devices) if frame.detection else 0
-        self._advance(1)
+    def interrupt(number: int, _: object) -> None:
+        interrupts.append(number)
+        if len(interrupts) > 1:
+            signal.alarm(0)
+            raise KeyboardInterrupt
+        end()
+        handlers[signal.SIGALRM] = signal.signal(signal.SIGALRM, interrupt)
+        signal.alarm(_DRAIN_S)
 
-    def close(self) -> None:
-        self._stack.close()
+    heeded = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) is not signal.SIG_IGN]
+    handlers = {number: signal.signal(number, interrupt) for number in heeded}
+    try:
+        yield
+    finally:
+        if interrupts:
+            signal.alarm(0)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if interrupts:
+        raise KeyboardInterrupt
 
 
 def _parse_settings(settings: list[str]) -> dict[str, Any]:
@@ -165,24 +241,3 @@ def _parse_settings(settings: list[str]) -> dict[str, Any]:
         except tomllib.TOMLDecodeError:
             options[key.strip()] = value
     return options
-
-
-def _summary(frames: int, devices: int, score: Score, decoded: bool) -> str:
-    text = f"{frames} frame{'s' * (frames != 1)}, {devices} detection{'s' * (devices != 1)}."
-    if not score.frames:
-        return text
-    facts = [f"{score.misses} missed", f"{score.false_alarms} false"]
-    facts += [] if score.nmse_db is None else [f"NMSE {score.nmse_db:.1f} dB"]
-    facts += [f"{score.packets_received} of {score.packets_sent} packets"] * bool(decoded and score.packets_sent)
-    return f"{text} Against the truth: {', '.join(facts)}."
-
-
-def _show_stats(stats: Sequence[BlockStats], meter: _Meter) -> None:
-    width = max(len(row.name) for row in stats)
-    slowest = max(stats, key=lambda row: row.busy_s)
-    say(f"{'block':<{width}}  frames  ms/frame  queue")
-    for row in stats:
-        figures = f"{row.frames:>6}  {1e3 * row.busy_s / max(row.frames, 1):>8.2f}  {row.queue:>5.1f}"
-        say(f"{row.name:<{width}}  {figures}{'  <- busiest' * (row is slowest)}")
-    if meter.frames > 1:
-        say(f"{(meter.frames - 1) / (meter.last_s - meter.first_s):.1f} frames/s after the first")

@@ -9,7 +9,6 @@ from blocks import SigmfSource
 from flowgraphs.cli import receiver as shared
 from flowgraphs.scenario import load_scenario
 from otfs_dsp import InputError
-from otfs_dsp.detectors import DETECTORS
 
 RecordingArgument = Annotated[
     list[Path],
@@ -18,6 +17,7 @@ RecordingArgument = Annotated[
         help="SigMF, WAV, NumPy, MATLAB, GNU Radio's File Meta Sink, or raw IQ. Several files are one antenna each.",
     ),
 ]
+AlignedOption = Annotated[bool, Option("--aligned", help="Frames start at sample 0 and follow back to back.")]
 MemberOption = Annotated[str | None, Option(metavar="NAME", help="One recording of an archive, or array of a file.")]
 DatatypeOption = Annotated[
     str | None, Option(metavar="TYPE", help="The samples are raw IQ of this type, such as cf32_le, sc16 or cs8.")
@@ -34,13 +34,13 @@ StartOption = Annotated[
 def replay(
     recording: RecordingArgument,
     config: shared.ConfigOption = None,
-    aligned: Annotated[bool, Option("--aligned", help="Frames start at sample 0 and follow back to back.")] = False,
+    aligned: AlignedOption = False,
     member: MemberOption = None,
     datatype: DatatypeOption = None,
     sample_rate: SampleRateOption = None,
     frequency: FrequencyOption = None,
     start: StartOption = None,
-    detector: shared.DetectorOption = DETECTORS[0],
+    detector: shared.DetectorOption = None,
     settings: shared.SettingsOption = None,
     calibration: shared.CalibrationOption = None,
     decode: shared.DecodeOption = True,
@@ -48,6 +48,7 @@ def replay(
     estimates: shared.EstimatesOption = None,
     report: shared.ReportOption = None,
     record: shared.RecordOption = None,
+    record_stream: shared.RecordStreamOption = False,
     record_as: shared.RecordAsOption = "cf32_le",
     overwrite: shared.OverwriteOption = False,
     workers: shared.WorkersOption = 1,
@@ -63,4 +64,4 @@ def replay(
     )
     if record and source.reads(record):
         raise InputError("--record must not name the recording that is being replayed")
-    receiver.run([source], source.output, recording[0].name, aligned=aligned)
+    shared.Run(receiver, [source], recording[0].name).complete()

@@ -1,0 +1,66 @@
+"""Channels that are out of step."""
+
+import logging
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from blocks.runtime.block import Block, Port
+from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.stream import SampleBuffer
+from otfs_dsp import Link
+from otfs_dsp.acquisition.calibration import Calibration, Correction
+
+log = logging.getLogger("otfs")
+
+
+class Calibrator(Block):
+    """Undoes each antenna's gain and delay in a stream at `sample_rate`, centred on `frequency_hz`.
+
+    Delays may be hundreds of samples, and fractions of one. A chunk is held until the longest of them has arrived.
+    NaN and infinity are taken as silence, with a warning.
+    """
+
+    def __init__(
+        self, link: Link, calibration: Calibration, sample_rate: float | None = None, frequency_hz: float | None = None
+    ) -> None:
+        self.input = self.output = Port(Domain.STREAM, link, sample_rate)
+        self.link = link
+        offset_hz = link.carrier_hz - (frequency_hz or link.carrier_hz)
+        self._correction = Correction(calibration.checked(link), sample_rate or link.sample_rate, offset_hz)
+        self.start()
+
+    def start(self) -> None:
+        self._buffer: SampleBuffer | None = None
+        self._held: deque[Frame] = deque()
+        self._was_finite = True
+
+    def work(self, frame: Frame) -> Iterator[Frame]:
+        if self._buffer is None or frame.lost or frame.sample_start != self._buffer.end:
+            yield from self.finish()
+            self._buffer = SampleBuffer(frame.sample_start, self.link.antennas)
+        self._buffer.append(self._finite(frame))
+        self._held.append(frame)
+        yield from self._corrected(self._buffer, self._buffer.end - self._correction.reach)
+
+    def finish(self) -> Iterator[Frame]:
+        if self._buffer:
+            yield from self._corrected(self._buffer, self._buffer.end)
+
+    def _finite(self, chunk: Frame) -> np.ndarray:
+        """The filter would spread one such value over the whole chunk."""
+        is_finite = np.isfinite(chunk.samples)
+        was_finite, self._was_finite = self._was_finite, bool(is_finite.all())
+        if was_finite and not self._was_finite:
+            log.warning("NaN or infinity after sample %d is taken as silence", chunk.sample_start)
+        return chunk.samples if self._was_finite else np.where(is_finite, chunk.samples, 0)
+
+    def _corrected(self, buffer: SampleBuffer, until: int) -> Iterator[Frame]:
+        """The held chunks that end by this sample."""
+        reach = self._correction.reach
+        while self._held and (end := self._held[0].sample_start + len(self._held[0].samples)) <= until:
+            chunk = self._held.popleft()
+            around = buffer.read(chunk.sample_start - reach, len(chunk.samples) + 2 * reach)
+            yield chunk.replace(domain=Domain.STREAM, samples=self._correction.apply(around))
+            buffer.discard(end - reach)

@@ -1,0 +1,1 @@
+"""What a receiver needs when its samples come as they are taken."""

@@ -1,0 +1,101 @@
+"""Counting what a run receives, and summing it up."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+
+import numpy as np
+
+from blocks import Domain, Frame, Port, ScoringSink, Sink
+from blocks.console_sink import is_missed_burst
+from blocks.runtime.flowgraph import BlockStats
+from flowgraphs.cli.terminal import counted, progress, say
+from otfs_dsp.acquisition.diagnosis import Diagnosis
+
+log = logging.getLogger("otfs")
+
+
+class Meter(ScoringSink):
+    """Also counts and times the frames, and shows progress. It starts after any fork, as the bar's thread must.
+
+    Attributes:
+        heard: a packet was decoded; or, where none are decoded, a device was found.
+    """
+
+    name = "ScoringSink"
+
+    def __init__(self, unit: str, total: int | None, shows_progress: bool) -> None:
+        super().__init__()
+        self.unit, self._total, self._shows_progress = unit, total, shows_progress
+        self.frames = self.devices = 0
+        self.heard = False
+        self._first_s = self._last_s = 0.0
+        self._stack = ExitStack()
+        self._advance: Callable[[int], None] | None = None
+
+    def start(self) -> None:
+        super().start()
+        if self._shows_progress:
+            self._advance = self._stack.enter_context(progress(f"{self.unit}s", self._total))
+
+    def consume(self, frame: Frame) -> None:
+        super().consume(frame)
+        if is_missed_burst(frame):
+            return
+        devices = frame.detection.devices if frame.detection else ()
+        self._last_s = time.perf_counter()
+        self._first_s = self._first_s or self._last_s
+        self.frames, self.devices = self.frames + 1, self.devices + len(devices)
+        self.heard = self.heard or any(not device.packet or device.packet.payload is not None for device in devices)
+        if self._advance:
+            self._advance(1)
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def summary(self, decoded: bool) -> str:
+        """The counts, and the score if there was a truth."""
+        text, score = f"{counted(self.frames, self.unit)}, {counted(self.devices, 'detection')}.", self.score
+        if not score.frames:
+            return text
+        facts = [f"{score.misses} missed", f"{score.false_alarms} false"]
+        if score.nmse_db is not None:
+            facts.append(f"NMSE {score.nmse_db:.1f} dB")
+        if decoded and score.packets_sent:
+            facts.append(f"{score.packets_received} of {score.packets_sent} packets")
+        return f"{text} Against the truth: {', '.join(facts)}."
+
+    def show_stats(self, stats: Sequence[BlockStats]) -> None:
+        """Each block's time and queue, and the rate of the whole."""
+        width = max(len(row.name) for row in stats)
+        slowest = max(stats, key=lambda row: row.busy_s)
+        say(f"{'block':<{width}}  frames  ms/frame  queue")
+        for row in stats:
+            figures = f"{row.frames:>6}  {1e3 * row.busy_s / max(row.frames, 1):>8.2f}  {row.queue:>5.1f}"
+            say(f"{row.name:<{width}}  {figures}{'  <- busiest' if row is slowest else ''}")
+        if self.frames > 1:
+            say(f"{(self.frames - 1) / (self._last_s - self._first_s):.1f} {self.unit}s/s after the first")
+
+
+class Inquest(Sink):
+    """Says why a capture gave no packet. Connect it to a live stream, which cannot be read again."""
+
+    input = Port(Domain.STREAM)
+
+    def __init__(self, meter: Meter, port: Port, frequency_hz: float | None, gains: np.ndarray | None) -> None:
+        assert port.link
+        self._meter, self._diagnosis = meter, Diagnosis(port.link, port.sample_rate, frequency_hz, gains)
+
+    def consume(self, frame: Frame) -> None:
+        if not self._meter.heard:
+            self._diagnosis.feed(frame.samples)
+
+    def report(self, read_again: Callable[[], Iterable[np.ndarray]] = tuple) -> None:
+        """Warn of the likely cause, if nothing was heard."""
+        if self._meter.heard:
+            return
+        for samples in read_again():
+            self._diagnosis.feed(samples)
+        if warning := self._diagnosis.warning(self._meter.frames):
+            log.warning("%s", warning)
