@@ -8,10 +8,10 @@ from typer import Argument, Option
 from flowgraphs.cli.receiver import SchedulerOption
 from flowgraphs.cli.terminal import printable, progress, say
 from flowgraphs.experiments import load_study, run_study
-from flowgraphs.experiments.study import PACKET_STUDIES, PAPER_STUDIES, Study
+from flowgraphs.experiments.study import CROWD_STUDIES, PACKET_STUDIES, PAPER_STUDIES, Study
 from otfs_dsp.errors import InputError, check_names
 
-_SHIPPED = PAPER_STUDIES | PACKET_STUDIES
+_SHIPPED = PAPER_STUDIES | PACKET_STUDIES | CROWD_STUDIES
 
 OutOption = Annotated[Path, Option(metavar="DIR", help="Where results go. A run that was interrupted resumes there.")]
 QuickOption = Annotated[bool, Option("--quick", help="A few trials of the fast curves, for a first look.")]
@@ -46,7 +46,7 @@ def reproduce(
     scheduler: SchedulerOption = None,
     fresh: FreshOption = False,
 ) -> None:
-    """Run the paper's five experiments, or the studies of packet loss."""
+    """Run the paper's five experiments, or the studies of packet loss and of load."""
     check_names("experiment", names or (), _SHIPPED)
     studies = [_sized(load_study(_SHIPPED[name]), quick, trials, paper_trials) for name in names or PAPER_STUDIES]
     _run(studies, out, workers, scheduler, fresh)

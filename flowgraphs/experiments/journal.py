@@ -125,5 +125,7 @@ class Journal:
 
 
 def _key(world: Any, curve: Curve, release: str, source: str) -> str:
-    how = curve.detector, curve.known_phase, curve.options, release, source
+    how = [curve.detector, curve.known_phase, curve.options, release, source]
+    if curve.code_rate:
+        how.append(curve.code_rate)
     return hashlib.sha256(json.dumps([world, how], sort_keys=True, default=str).encode()).hexdigest()[:16]

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from flowgraphs.experiments.study import Study
+from flowgraphs.experiments.study import SUM_CAPACITY, Study
 from flowgraphs.experiments.text import cell
 from flowgraphs.scenario import Scenario
 from otfs_dsp import SatellitePass, Score
+from otfs_dsp.capacity import bits_a_cell
 from otfs_dsp.metrics import decibels
 
 FORMAT_VERSION = 1
@@ -40,18 +41,28 @@ def estimate(metric: str, trials: Sequence[Score]) -> tuple[float, float, float]
     """A metric over some trials, and its 95% interval; NaN where the trials do not give one.
 
     NMSE is in dB, with Student's interval for the logarithm of the mean. Probabilities have Clopper and Pearson's.
+    Throughput is in packets a frame time, with Student's.
     """
     total = sum(trials, Score())
     if metric == "error_probability":
         return proportion(total.misses + total.false_alarms, total.decisions)
     if metric == "packet_loss":
-        return proportion(total.packets_sent - total.packets_received, total.packets_sent)
+        lost = sum(max(trial.packets_sent - trial.packets_received, 0) for trial in trials)
+        return proportion(lost, total.packets_sent)
+    if metric == "throughput":
+        rates = np.array([trial.packets_received / trial.frames for trial in trials])
+        margin = _margin(rates) if len(rates) > 1 else np.nan
+        return rates.mean(), np.maximum(rates.mean() - margin, 0), rates.mean() + margin
     values = np.array([trial.nmse_sum for trial in trials if trial.active_frames])
     if len(values) < 2 or not values.any():
         return np.nan if total.nmse_db is None else total.nmse_db, np.nan, np.nan
-    relative_error = values.std(ddof=1) / np.sqrt(len(values)) / values.mean()
-    centre, margin = decibels(values.mean()), 10 / np.log(10) * stdtrit(len(values) - 1, 0.975) * relative_error
+    centre, margin = decibels(values.mean()), 10 / np.log(10) * _margin(values) / values.mean()
     return centre, centre - margin, centre + margin
+
+
+def _margin(values: np.ndarray) -> float:
+    """Half of Student's 95% interval for the mean."""
+    return stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / np.sqrt(len(values))
 
 
 def proportion(events: int, chances: int) -> tuple[float, float, float]:
@@ -69,16 +80,19 @@ def write_results(study: Study, trials: Sequence[Sequence[Sequence[Score]]], fol
 
     table, picture, parameters = (folder / f"{study.name}{suffix}" for suffix in (".csv", ".png", ".json"))
     estimates = np.array([[estimate(study.metric, scores) for scores in row] for row in trials])
+    bits = _bits_a_cell(study, trials) if any(curve.detector == SUM_CAPACITY for curve in study.curves) else None
     with table.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         counts = "misses", "false_alarms", "wrong_payloads"
         metric = "nmse_db" if study.metric == "nmse" else study.metric
-        writer.writerow(["panel", "curve", study.parameter, "trials", metric, "low", "high", *counts])
+        heading = ["panel", "curve", study.parameter, "trials", metric, "low", "high", *counts]
+        writer.writerow(heading if bits is None else [*heading, "bits_a_cell"])
         for c, curve in enumerate(study.curves):
             for p, point in enumerate(study.points):
                 total, figures = sum(trials[p][c], Score()), (f"{value:.5g}" for value in estimates[p, c])
-                row = cell(curve.panel), cell(curve.label), point.x, total.frames, *figures
-                writer.writerow([*row, *(getattr(total, name) for name in counts)])
+                row = cell(curve.panel), cell(curve.label), point.x, len(trials[p][c]), *figures
+                delivered = [] if bits is None else [f"{bits[p, c, 0]:.4g}"]
+                writer.writerow([*row, *(getattr(total, name) for name in counts), *delivered])
     record = {
         "version": FORMAT_VERSION,
         "software": {name: version(name) for name in ("leo-otfs", "numpy", "numba", "scipy")},
@@ -87,5 +101,12 @@ def write_results(study: Study, trials: Sequence[Sequence[Sequence[Score]]], fol
         "points": [{"x": point.x} | describe(point.scenario) for point in study.points],
     }
     parameters.write_text(json.dumps(record, indent=1, default=str) + "\n")
-    plot_study(study, estimates, picture)
+    plot_study(study, estimates, picture, bits)
     return [table, picture, parameters]
+
+
+def _bits_a_cell(study: Study, trials: Sequence[Sequence[Sequence[Score]]]) -> np.ndarray:
+    """The throughput in the unit that code rates and the sum capacity share: [point, curve, (value, low, high)]."""
+    rates = [[curve.code_rate or point.scenario.link.code_rate for curve in study.curves] for point in study.points]
+    packets = np.array([[estimate("throughput", scores) for scores in row] for row in trials])
+    return packets * np.vectorize(bits_a_cell)(rates)[..., None]

@@ -1,8 +1,10 @@
 """Runs a study's trials, on local processes or a cluster."""
 
+import logging
 import multiprocessing
 import os
 import signal
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
@@ -117,12 +119,19 @@ def _executor(workers: int | None, scheduler: str | None, tasks: int) -> Iterato
 
 
 def _begin_worker(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
+    """Leave Ctrl-C to the parent, do not outlive it, and give each kind of warning once."""
 
     def check(*_: object) -> None:
         if os.getppid() != parent:
             os._exit(1)
 
+    def is_new(record: logging.LogRecord) -> bool:
+        """Every trial would repeat the receiver's warnings."""
+        said[record.msg] += 1
+        return said[record.msg] == 1
+
+    said: Counter[object] = Counter()
+    logging.getLogger("otfs").addFilter(is_new)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.signal(signal.SIGALRM, check)

@@ -2,22 +2,31 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, Self
 
+from blocks import Domain
+from blocks.chain import receiver_stages
 from flowgraphs.experiments.user_code import digests, forget_if_edited, user_modules
 from flowgraphs.scenario import TABLES, Scenario, check_tables, parse_scenario, read_toml, table
 from otfs_dsp import InputError
 from otfs_dsp.detectors import make_detector
 from otfs_dsp.errors import check_flag, check_integer, check_names
+from otfs_dsp.link import CODE_RATES
 
 STUDIES = Path(__file__).with_name("studies")
 PAPER_STUDIES = {name: STUDIES / f"{name}.toml" for name in ("kernels", "snr", "antennas", "overhead", "detection")}
-PACKET_STUDIES = {name: STUDIES / f"{name}.toml" for name in ("packets-snr", "packets-load")}
-METRICS = ("nmse", "error_probability", "packet_loss")
+PACKET_STUDIES = {name: STUDIES / f"{name}.toml" for name in ("packets-snr", "packets-load", "packets-pass")}
+CROWD_STUDIES = {"detection-load": STUDIES / "detection-load.toml"}
+PACKET_METRICS = ("packet_loss", "throughput")
+METRICS = ("nmse", "error_probability", *PACKET_METRICS)
 BOUNDS = ("support-bound", "parametric-bound")
 TRUE_CHANNEL = "true-channel"
+SUM_CAPACITY = "sum-capacity"
+IDEALS = (*BOUNDS, TRUE_CHANNEL, SUM_CAPACITY)
+"""Curves that are worked out from the truth."""
 
 _MOST_VALUES = 10_000
 _QUICK_SHARE = 50  # a quick run has one in this many of the trials
@@ -25,7 +34,7 @@ _QUICK_SHARE = 50  # a quick run has one in this many of the trials
 
 @dataclass(frozen=True)
 class Curve:
-    """One line of a plot. `detector` may also be one of BOUNDS, or TRUE_CHANNEL."""
+    """One line of a plot. `detector` may also be one of IDEALS. A `code_rate` replaces the link's."""
 
     label: str
     detector: str
@@ -33,6 +42,7 @@ class Curve:
     known_phase: bool = False
     options: dict[str, Any] = field(default_factory=dict)
     panel: str = ""
+    code_rate: str | None = None
 
 
 @dataclass(frozen=True)
@@ -74,7 +84,7 @@ class Study:
     @property
     def decodes(self) -> bool:
         """Whether its metric needs the packets."""
-        return self.metric in ("packet_loss", "throughput")
+        return self.metric in PACKET_METRICS
 
     def with_trials(self, trials: int) -> Self:
         """The same study, with this many trials for every curve."""
@@ -103,10 +113,27 @@ def load_study(path: str | os.PathLike[str]) -> Study:
         trials = _trials(sweep.get("trials", 100))
         points = tuple(_point(document, parameter, value, path.parent) for value in values)
         curves = _curves(document.get("curve"), trials, metric)
+        for scenario in {(point.scenario.link, is_stream(point.scenario)): point.scenario for point in points}.values():
+            for curve in curves:
+                _check_suits(scenario, curve)
         seed = check_integer("seed", sweep.get("seed", 0))
         return Study(path.stem, str(sweep.get("title", path.stem)), metric, parameter, trials, seed, points, curves)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def is_stream(scenario: Scenario) -> bool:
+    """Whether its emulator gives a stream, in which the receiver has to find the frames or bursts."""
+    return scenario.emulator()[1].output.domain is Domain.STREAM
+
+
+def _check_suits(scenario: Scenario, curve: Curve) -> None:
+    """Refuse now what would fail at that point of the run."""
+    if is_stream(scenario) and (curve.known_phase or curve.detector in IDEALS):
+        what = "known_phase" if curve.known_phase else curve.detector
+        raise InputError(f"{what} needs frames at the link's rate, and this scenario gives a stream")
+    if curve.detector not in IDEALS:
+        receiver_stages(scenario.emulator()[1].output, detector=curve.detector, options=curve.options, decode=False)
 
 
 def _trials(value: Any) -> int:
@@ -123,7 +150,8 @@ def _point(document: Mapping[str, Any], parameter: str, value: Any, folder: Path
             changed.get("guard_bins", Scenario().link.guard_bins), check_integer(key, value, 1) - 1
         )
     scenario = parse_scenario({**document, name: changed}, folder)
-    x = scenario.link.antennas if parameter == "link.array" else value
+    as_numbers = {"link.array": scenario.link.antennas, "link.code_rate": float(Fraction(scenario.link.code_rate))}
+    x = as_numbers.get(parameter, value)
     if not isinstance(x, int | float):
         raise InputError(f"the values of {parameter} are not numbers, so they cannot be plotted")
     return Point(x, scenario)
@@ -134,17 +162,21 @@ def _curves(tables: Any, trials: int, metric: str) -> tuple[Curve, ...]:
         raise InputError("a study needs at least one [[curve]]")
     curves = []
     for entry in tables:
-        check_names("[[curve]] key", entry, ("label", "detector", "trials", "known_phase", "options", "panel"))
+        check_names("[[curve]] key", entry, [item.name for item in fields(Curve)])
         detector, options = str(entry.get("detector")), table(entry, "options")
         if detector in BOUNDS and metric != "nmse":
             raise InputError(f"{detector} is a bound on nmse, not on {metric}")
-        if detector not in (*BOUNDS, TRUE_CHANNEL):
+        if detector == SUM_CAPACITY and metric not in PACKET_METRICS:
+            raise InputError(f"{detector} is a bound on {' or '.join(PACKET_METRICS)}, not on {metric}")
+        if "code_rate" in entry:
+            check_names("code_rate", [entry["code_rate"]], CODE_RATES)
+        if detector not in IDEALS:
             forget_if_edited(digests(user_modules(detector)))
             make_detector(detector, **options)
         own_trials = _trials(entry.get("trials", trials))
         known_phase = check_flag("known_phase", entry.get("known_phase", False))
         label, panel = str(entry.get("label", detector)), str(entry.get("panel", ""))
-        curves.append(Curve(label, detector, own_trials, known_phase, options, panel))
+        curves.append(Curve(label, detector, own_trials, known_phase, options, panel, entry.get("code_rate")))
     if len({(curve.panel, curve.label) for curve in curves}) < len(curves):
         raise InputError("two curves have the same label")
     return tuple(curves)

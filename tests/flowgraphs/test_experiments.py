@@ -7,7 +7,7 @@ from scipy import stats
 
 from flowgraphs.experiments import load_study, run_study
 from flowgraphs.experiments.results import estimate, proportion
-from flowgraphs.experiments.study import PACKET_STUDIES, PAPER_STUDIES
+from flowgraphs.experiments.study import CROWD_STUDIES, PACKET_STUDIES, PAPER_STUDIES
 from otfs_dsp import InputError, Score
 from tests.support import otfs, write_link
 
@@ -95,7 +95,7 @@ def test_the_intervals_are_the_textbook_ones():
     assert (low, high) == pytest.approx(10 * np.log10(stats.ttest_1samp(values, 0).confidence_interval()), abs=1e-3)
 
 
-@pytest.mark.parametrize("path", (PAPER_STUDIES | PACKET_STUDIES).values(), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", (PAPER_STUDIES | PACKET_STUDIES | CROWD_STUDIES).values(), ids=lambda path: path.stem)
 def test_the_shipped_studies_load_and_have_a_quick_form(path):
     study = load_study(path)
     assert study.quick().frames < study.frames and "pursuit" in {curve.detector for curve in study.quick().curves}
@@ -109,6 +109,9 @@ def test_the_shipped_studies_load_and_have_a_quick_form(path):
         ('"pursuit"', '"omp"', "unknown detector 'omp'"),
         ('"2d"', '"4d"', "unknown kernel"),
         ('"again"', '"pursuit"', "same label"),
+        ('"parametric-bound"', '"sum-capacity"', "a bound on packet_loss or throughput, not on nmse"),
+        ("trials = 5", 'code_rate = "1/3"', "unknown code_rate"),
+        ("active = 2", "sample_rate = 64e6", "parametric-bound needs frames at the link's rate"),
     ],
 )
 def test_a_bad_study_is_refused_before_it_runs(tmp_path, old, new, words):

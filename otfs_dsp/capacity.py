@@ -1,0 +1,36 @@
+"""How much the devices of one frame could deliver between them, with any code and any receiver."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from otfs_dsp.angle import steering
+from otfs_dsp.devices import Device
+from otfs_dsp.link import Link
+
+_FREQUENCIES, _TIMES = 32, 3  # where the channel is sampled
+
+
+def sum_capacity(link: Link, truth: Sequence[Device], noise_variance: float) -> float:
+    """In bits a data cell: log2 det(I + H^H H / (Mt N sigma^2)), averaged over the band and the frame.
+
+    H [antenna, device] is the channel at one frequency and time, which the receiver is taken to know.
+    """
+    frequencies = ((np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES - 0.5) * link.sample_rate
+    times = (np.arange(_TIMES) + 0.5) / _TIMES * link.frame_samples / link.sample_rate
+    channel = np.zeros((_TIMES, _FREQUENCIES, link.antennas, len(truth)), complex)
+    for u, device in enumerate(truth):
+        for path in device.paths:
+            cycles = path.doppler_hz * (times[:, None] - path.delay_s) - frequencies * path.delay_s
+            gains = path.gain * np.exp(2j * np.pi * cycles)
+            channel[..., u] += np.multiply.outer(gains, steering(link, path.direction).ravel())
+    if len(truth) > link.antennas:  # the determinant is the same either way round
+        channel = channel.swapaxes(2, 3)
+    gram = channel.conj().swapaxes(2, 3) @ channel / (link.pilot_cells * noise_variance)
+    return float(np.linalg.slogdet(np.eye(gram.shape[2]) + gram).logabsdet.mean() / np.log(2))
+
+
+def bits_a_cell(code_rate: str) -> float:
+    """What one device's QPSK carries in a data cell, its packet's header and CRC included."""
+    return float(2 * Fraction(code_rate))
