@@ -25,12 +25,17 @@ def read_stamp(text: Any) -> int | None:
     return None
 
 
-def resolution_ns(texts: Sequence[Any]) -> int:
-    """How coarse these stamps may be: by the digits written, and by the zeros that all of them end in."""
+def resolutions_ns(texts: Sequence[Any]) -> tuple[int, int]:
+    """How coarse these stamps are by the digits written, and how coarse they may be by the zeros that all end in.
+
+    A zero or two may be chance, unless a stamp also repeats; a whole group of three is taken as padding.
+    """
     fractions = [match[1] for text in texts if (match := re.search(r"[.,](\d+)", str(text)))]
-    written = max(map(len, fractions), default=0)
+    written = min(max(map(len, fractions), default=0), 9)
     used = max((len(fraction.rstrip("0")) for fraction in fractions), default=0)
-    return 10 ** (9 - min(written, 3 * -(-used // 3), 9))
+    if not any(one and one == other for one, other in pairwise(texts)):
+        used += -used % 3
+    return 10 ** (9 - written), 10 ** (9 - min(written, used))
 
 
 def whole_samples(late_ns: int, resolution: int, sample_rate: float) -> int | None:
@@ -49,10 +54,14 @@ class Clock:
     def __init__(self, texts: Sequence[Any], indices: Sequence[int], sample_rate: float, doubt: float = 0) -> None:
         self._rate, self._doubt = sample_rate, doubt
         self.stamps = [read_stamp(text) for text in texts]
-        self._resolution = resolution_ns(texts)
+        self._resolution = resolutions_ns(texts)[1]
         known = [(stamp, index) for stamp, index in zip(self.stamps, indices, strict=True) if stamp is not None]
-        steps_back = [(j - i) * SECOND_NS / sample_rate - (b - a) for (a, i), (b, j) in pairwise(known)]
-        self._jitter_ns = 2 * max((step for step in steps_back if 0 < step < _MOST_JITTER_NS), default=0)
+        steps = [((j - i) * SECOND_NS / sample_rate - (b - a), a != b) for (a, i), (b, j) in pairwise(known)]
+        steps_back = [(step, moved) for step, moved in steps if 0 < step < _MOST_JITTER_NS]
+        self._jitter_ns = 2 * max((step for step, _ in steps_back), default=0)
+        self._is_steady = not doubt and not any(
+            moved and 2 * step * sample_rate > SECOND_NS for step, moved in steps_back
+        )
         self._anchor: tuple[int, int] | None = None  # the time and index of the last stamp that was believed
         self._last_stamp: int | None = None
 
@@ -74,8 +83,7 @@ class Clock:
         return lost, stamp
 
     def _lost(self, late_ns: int, elapsed_ns: int) -> int:
-        is_steady = not self._doubt and self._jitter_ns * self._rate < SECOND_NS
-        if is_steady and (count := whole_samples(late_ns, self._resolution, self._rate)) is not None:
+        if self._is_steady and (count := whole_samples(late_ns, self._resolution, self._rate)) is not None:
             return max(count, 0)
         if late_ns > self._resolution + self._jitter_ns + (_DRIFT + self._doubt) * elapsed_ns:
             return round(late_ns * self._rate / SECOND_NS)

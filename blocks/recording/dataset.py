@@ -92,7 +92,8 @@ class Dataset:
             raise InputError(f"{base}{META} is {store.instead(base + META) or 'missing'}")
         own_data = store.find(base + DATA)
         fields: Any = None
-        captures, counts = [], {"captures": 0, "annotations": 0}
+        captures: list[Json] = []
+        counts = {"captures": 0, "annotations": 0}
         for key, value in meta.entries(own_data.size if own_data else 0):
             fields = value if key == "global" else fields
             if key in counts and isinstance(value, dict):
@@ -241,11 +242,13 @@ class Dataset:
         """The segments, by `core:global_index` alone. Samples before the first capture make one of their own."""
         origin, starts = self._starts()
         captures = sorted(zip(starts, self.captures, strict=True), key=lambda pair: pair[0])
-        if not captures or captures[0][0] > 0:
+        start, opening = captures[0] if captures else (0, {})
+        if not captures or start > 0:
             captures.insert(0, (0, {}))
+        # How far the stream's count is ahead of the file's: as given, and less any jump back to a fresh count.
+        given = index(opening, "core:global_index", start + origin) - start
+        lead, last_count = given if "core:global_index" in opening else max(origin, self.first_index), 0
         step, size, headers = self.step_bytes, self.size, 0
-        given = index(captures[0][1], "core:global_index", origin)  # the lead of the stream's count, by the metadata
-        lead, last_count = given, 0  # the same, less any jump back to a count that starts afresh
         for (start, capture), stop in zip(captures, [*(start for start, _ in captures[1:]), math.inf], strict=True):
             headers += index(capture, "core:header_bytes", 0)
             byte = headers + start * step

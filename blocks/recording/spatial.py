@@ -35,7 +35,8 @@ class Elements:
         self._name = name
         self.cautions: list[str] = []
         channels = sum(dataset.channels for dataset in datasets)
-        self._numbers, self._points = np.arange(channels), None
+        self._numbers = np.arange(channels)
+        self._points: np.ndarray | None = None
         counts = [index(dataset.fields, "spatial:num_elements", 0) for dataset in datasets]
         if len(datasets) > 1 and counts == [dataset.channels for dataset in datasets]:
             return  # each describes an array of its own

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from blocks.recording.clock import resolution_ns, whole_samples
+from blocks.recording.clock import resolutions_ns, whole_samples
 from blocks.recording.dataset import Dataset, Segment
 from blocks.recording.description import provenance
 from blocks.recording.fields import number, same_frequency, same_rate
@@ -157,14 +157,16 @@ class Alignment:
         known = [origin for origin in origins if origin is not None]
         if not rate or len(known) < len(firsts):
             return
-        resolution = resolution_ns([first.capture.get("core:datetime") for first in firsts])
+        spread = max(known) - min(known)
+        written, padded = resolutions_ns(list({str(first.capture.get("core:datetime")) for first in firsts}))
+        resolution = written if spread > padded else padded
         shifts = [whole_samples(origin - known[0], resolution, rate) for origin in known]
         if None not in shifts and len({first.index for first in firsts}) == 1:
             self.segments = [
                 [replace(segment, index=segment.index + (shift or 0)) for segment in segments]
                 for segments, shift in zip(self.segments, shifts, strict=True)
             ]
-        elif (spread := max(known) - min(known)) * rate > SECOND_NS / 20:
+        elif spread * rate > SECOND_NS / 20:
             self.cautions.append(
                 f"{self._name}: by core:datetime, its recordings start {spread / SECOND_NS:.3g} s apart. That is not "
                 "an exact count of samples that they agree on, so they are matched by their sample indices alone"
@@ -188,6 +190,10 @@ class Alignment:
             self.cautions.append(
                 f"{self._name}: {datasets[starts.index(max(starts))].name} starts {late} samples after "
                 f"{datasets[starts.index(min(starts))].name}; only the samples that all channels have are used"
+            )
+        elif len({dataset.first_index for dataset in datasets}) > 1:
+            self.cautions.append(
+                f"{self._name}: core:offset differs among recordings that start together; it is ignored"
             )
         if self.spans and len({segments[-1].index + segments[-1].count for segments in self.segments}) > 1:
             self.cautions.append(f"{self._name}: the channels differ in length; using the first {self.length} samples")

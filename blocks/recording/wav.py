@@ -1,5 +1,6 @@
 """WAV, RF64 and Wave64. I and Q are a pair of channels, and further pairs are further antennas."""
 
+import re
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -98,7 +99,7 @@ def _ends_or_has_chunk(blob: Blob, position: int) -> bool:
     if len(head) < 8:
         return not head
     size = int.from_bytes(head[4:], "big" if _byte_order(blob) == "BIG" else "little")
-    return head[:4] == b"data" or (head[:4].replace(b" ", b"x").isalnum() and position + 8 + size <= blob.size)
+    return head[:4] == b"data" or (bool(re.fullmatch(rb"[\w ]{4}", head[:4])) and position + 8 + size <= blob.size)
 
 
 def _auxi(content: bytes) -> Json:

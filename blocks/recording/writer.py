@@ -99,7 +99,7 @@ class RecordingWriter:
                 return
             self._data_file.truncate(self._sizes[0])
             self._journal_file.truncate(self._sizes[1])
-            fields = self._description.fields(first) | {"core:sha512": self._hash.hexdigest()}
+            fields: Json = self._description.fields(first) | {"core:sha512": self._hash.hexdigest()}
             if self._annotated < self._frames:  # a reader of version 1 would pass over the samples between annotations
                 fields["core:extensions"][0]["version"] = metadata.VERSIONS[2]
             found = map(json.loads, detections or ())

@@ -86,7 +86,7 @@ def _contents(recording: Recording, alignment: Alignment | None, given: Given) -
     if given.start_ns is not None:
         start_ns = given.start_ns
         end_ns = time_after(start_ns, length + lost, rate) if rate else None
-    elif rate and spans:
+    elif rate and spans and first.capture_count == len(first.captures):
         end_ns = time_after(spans[-1].time_ns, spans[-1].count, rate)
     if start_ns is not None:
         yield "start", format_utc(start_ns)

@@ -93,6 +93,8 @@ def test_chunks_have_their_captures_time_to_the_nanosecond_or_the_start_given(tm
         ([stamp(0, 0), stamp(10 * RATE, 0)], [(1000, 10 * RATE - 1000)]),
         ([stamp(5)] * 6, []),
         ([stamp(5)] * 3 + [stamp(3005)], []),
+        ([stamp(5)] * 3 + [stamp(3069)], [(3000, 64)]),
+        ([stamp(0)] * 4 + [stamp(RATE // 10)] * 2, []),
         ([stamp(1000 * i, 6, late) for i, late in enumerate((0, 900_000, 150_000, 700_000, 0))], []),
         ([stamp(1000 * i, 9, 250 * i) for i in range(6)], []),
     ],
@@ -137,13 +139,21 @@ def test_captures_as_real_recorders_write_them(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("key", ["core:global_index", "core:datetime", "core:offset"])
-def test_streams_that_start_apart_are_brought_together(tmp_path, key, caplog):
+@pytest.mark.parametrize("lates", [(10, 0, 364, 10), (0, 0, 1200, 0)])
+def test_streams_that_start_apart_are_brought_together(tmp_path, key, lates, caplog):
     def stream(antenna, late):
         said = {key: stamp(late) if key == "core:datetime" else late}
-        return IQ[late:, antenna], *((said, []) if key == "core:offset" else ({}, [said]))
+        return IQ[late:, antenna], *((said, [{"core:sample_start": 0}]) if key == "core:offset" else ({}, [said]))
 
-    path = collection(tmp_path, [stream(antenna, late) for antenna, late in enumerate((10, 0, 364, 10))])
-    assert np.array_equal(samples_of(path), IQ[364:]) and "a2 starts 364 samples after a1" in caplog.text
+    path = collection(tmp_path, map(stream, range(4), lates))
+    assert np.array_equal(samples_of(path), IQ[lates[2] :]) and f"a2 starts {lates[2]} samples after" in caplog.text
+
+
+def test_samples_before_a_streams_first_capture_do_not_shift_it(tmp_path):
+    early = IQ[:, 0], {}, [{"core:sample_start": 100, "core:global_index": 0}]
+    assert np.array_equal(
+        samples_of(collection(tmp_path, [early, *((IQ[100:, i], {}, []) for i in (1, 2, 3))])), IQ[100:]
+    )
 
 
 def test_a_gap_in_any_stream_is_a_gap_in_all(tmp_path):
