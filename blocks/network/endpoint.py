@@ -1,186 +1,220 @@
-"""One end of a connection to another program: loopback unless told otherwise, and CURVE on request."""
+"""One end of an edge to another program: loopback unless told otherwise, and CURVE on request."""
 
 import logging
 import os
-import re
+import socket
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
-from blocks.runtime.sockets import PATIENCE_S, open_socket, receive, sending
+from blocks.network import address as addresses
+from blocks.network import zmtp
+from blocks.network.connection import Connection
+from blocks.network.keys import admit_only, create_key, read_key, secure
+from blocks.runtime.sockets import PATIENCE_S, open_socket
 from otfs_dsp import InputError
+
+__all__ = ["Endpoint", "create_key"]
 
 log = logging.getLogger("otfs")
 
-_MOST_WARNINGS = 10
-_LEAST_CUT_OFF = 256 << 20  # bytes; past the cut-off, ZeroMQ drops the connection rather than read the message
-
-
-def create_key(path: str | os.PathLike[str]) -> None:
-    """Write a new CURVE secret key that only its owner can read. Both ends of a connection use the same file."""
-    try:
-        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-    except FileExistsError:
-        raise InputError(f"{path} already exists") from None
-    with os.fdopen(descriptor, "wb") as file:
-        file.write(b"otfs-key-1 " + zmq.curve_keypair()[1] + b"\n")
+SILENCE_S = 10.0  # a peer that should send heartbeats, or finish its handshake, is given up after this
+_REDIAL_S = 0.05
+_REDIAL_AFTER_FAILURE_S = 0.5
+_FAREWELL_S = 1.0  # for last words to reach the peers
+_MOST_PEERS = 64
+_LEAST_CUT_OFF = (
+    32 << 20
+)  # bytes; an encrypted message cannot be skipped, so past the cut-off its connection is dropped
 
 
 class Endpoint:
-    """A socket at `address`: a port number, "tcp://HOST:PORT" or "ipc://PATH". With no host it is the loopback.
+    """Binds or connects, and keeps its connections going on a thread of its own, however long its block is held up.
+
+    A subclass says what to do with them, in `serve`, `awaits`, `parted` and `farewell`, which run on that thread.
 
     Attributes:
-        refused: messages that were malformed or too large.
+        trouble: the latest reason why a peer could not be reached, or failed its handshake.
     """
 
-    def __init__(self, address: str | int, kind: int, bind: bool, key: str | os.PathLike[str] | None = None) -> None:
-        self.address = _complete(str(address))
-        self.refused = 0
-        self._kind = kind
-        self._bind = bind
-        self._secret = None if key is None else _read_key(Path(key))
-        self._context: zmq.Context | None = None
-        self._authenticator: Any = None
+    def __init__(
+        self, address: str | int, kind: int, role: bytes, bind: bool, key: str | os.PathLike[str] | None
+    ) -> None:
+        self.address = addresses.complete(address)
+        self.trouble: str | None = None
+        self._kind, self._role, self._bind = kind, role, bind
+        self._secret = None if key is None else read_key(Path(key))
+        self._thread: threading.Thread | None = None
 
-    def open(self, size_limit: int = 0) -> None:
-        """Bind or connect. Received messages over `size_limit` bytes are refused."""
-        self._context = zmq.Context()
-        self._size_limit = size_limit
-        self.refused = 0
-        self.socket = open_socket(self._context, self._kind)
-        self.socket.maxmsgsize = max(2 * size_limit, _LEAST_CUT_OFF) if size_limit else 1 << 16
-        self.socket.ipv6 = "[" in self.address
-        self.socket.immediate = not size_limit  # a sender queues only for a peer that is there
-        # ZeroMQ stalls when a monitor's queue fills. So the queue has no limit, and only a receiver asks for events.
-        self._context.setsockopt(zmq.RCVHWM, 0)
-        self._monitor = self.socket.get_monitor_socket(zmq.EVENT_ALL if size_limit else 0)
-        if self._kind == zmq.XPUB:
-            self.socket.xpub_nodrop = True
-        if self._secret:
-            self._secure(self._secret)
-        try:
-            (self.socket.bind if self._bind else self.socket.connect)(self.address)
-        except zmq.ZMQError as error:
-            raise InputError(f"cannot use {self.address}: {zmq.strerror(error.errno or 0)}") from None
+    def serve(self, connection: Connection) -> None:
+        """Receive and send what can be, without waiting. An InputError drops the connection."""
+        raise NotImplementedError
 
-    def messages(self, timeout_s: float | None) -> Iterator[list[zmq.Frame] | None]:
-        """Messages as they come, and None meanwhile. Ends `timeout_s` after the latest one; the first is waited for."""
-        deadline = float("inf")
-        greeted = dropped = False
-        while time.monotonic() < deadline:
-            if (parts := receive(self.socket)) is None:
-                greeted, dropped = self._mend(greeted, dropped)
-                yield None
-                continue
-            if (size := sum(map(len, parts))) > self._size_limit:
-                self.refuse(f"its {size} bytes are over the limit of {self._size_limit}")
+    def awaits(self, connection: Connection) -> int:
+        """POLLIN, POLLOUT, both or neither: what `serve` could use."""
+        raise NotImplementedError
+
+    def parted(self, connection: Connection, error: str | None) -> None:
+        """A connection that was ready is gone."""
+        raise NotImplementedError
+
+    def farewell(self, connection: Connection) -> None:
+        """Send any last words."""
+
+    def prepare_socket(self, inner: zmq.Socket) -> None:
+        """Set any option of a new connection's socket."""
+
+    def begin(self, size_limit: int) -> None:
+        """Bind or start connecting. No peer's message takes much more memory than `size_limit`."""
+        self._size_limit, self._cut_off = size_limit, max(2 * size_limit, _LEAST_CUT_OFF)
+        self._connections: list[Connection] = []
+        self._said: set[str] = set()
+        self._failure: BaseException | None = None
+        self._closing = False
+        self._dial_at = 0.0
+        self._listener: socket.socket | None = None
+        with ExitStack() as stack:
+            self._context = stack.enter_context(zmq.Context())
+            if self._bind:
+                self._listener = addresses.listen(self.address, self._context)
+                stack.callback(addresses.stop_listening, self._listener)
             else:
-                yield parts
-            deadline = float("inf") if timeout_s is None else time.monotonic() + timeout_s
+                addresses.check_dialable(self.address)
+            if self._bind and self._secret:
+                stack.callback(admit_only(self._secret, self._context).stop)
+            self._bell, self._rope = (stack.enter_context(end) for end in socket.socketpair())
+            self._rope.setblocking(False)
+            self._thread = threading.Thread(target=self._run, args=[stack.pop_all()], name=self.address, daemon=True)
+        self._thread.start()
 
-    def refuse(self, reason: object) -> None:
-        """Count a bad message, and report the first few."""
-        self.refused += 1
-        if self.refused <= _MOST_WARNINGS:
-            log.warning("refused a message from %s: %s", self.address, reason)
+    def wake(self) -> None:
+        """From the block's thread: there is something new to serve."""
+        with suppress(OSError):
+            self._rope.send(b"!")
 
-    def sending(self, parts: Sequence[Any]) -> Iterator[None]:
-        """Send, yielding for as long as there is no peer or it is behind."""
-        return sending(self.socket, parts)
-
-    def flushing(self) -> Iterator[None]:
-        """Close, yielding until everything queued has left."""
-        self.socket.linger = -1
-        closer = self._shut()
-        while closer.is_alive():
-            closer.join(PATIENCE_S)
-            yield None
+    def check(self) -> None:
+        """From the block's thread: raise whatever has stopped this endpoint's."""
+        if self._failure:
+            raise self._failure
 
     def close(self) -> None:
-        """Close at once."""
-        if self._context:
-            self._shut().join(1)
-        if self.refused > _MOST_WARNINGS:
-            log.warning("refused %d messages from %s in all", self.refused, self.address)
+        """Give the peers a moment to take their last words, and close."""
+        if self._thread:
+            self._closing = True
+            self.wake()
+            self._thread.join(2 * _FAREWELL_S)
+            self._thread = None
 
-    def _shut(self) -> threading.Thread:
-        assert self._context
-        self.socket.disable_monitor()
-        self._monitor.close(0)
-        self.socket.close()
-        if self._authenticator:
-            self._authenticator.stop()
-        closer = threading.Thread(target=self._context.term, daemon=True)
-        self._context = self._authenticator = None
-        closer.start()
-        return closer
+    def _run(self, resources: ExitStack) -> None:
+        with resources:
+            try:
+                while not self._closing:
+                    self._turn()
+                self._take_leave()
+            except BaseException as error:
+                self._failure = error
+            for connection in self._connections:
+                connection.close()
 
-    def _secure(self, secret: bytes) -> None:
-        public = zmq.curve_public(secret)
-        self.socket.curve_secretkey, self.socket.curve_publickey = secret, public
-        if not self._bind:
-            self.socket.curve_serverkey = public
+    def _turn(self) -> None:
+        if not self._bind and not self._connections and time.monotonic() >= self._dial_at:
+            self._dial()
+        wanted = [(self._bell.fileno(), zmq.POLLIN)]
+        if self._listener:
+            wanted.append((self._listener.fileno(), zmq.POLLIN))
+        for connection in self._connections:
+            wanted += connection.interests(self.awaits(connection) if connection.ready else 0)
+        woken = dict(zmq.zmq_poll(wanted, int(PATIENCE_S * 1000)))
+        if self._bell.fileno() in woken:
+            self._bell.recv(4096)
+        for connection in list(self._connections):
+            self._tend(connection, woken)
+        if self._listener and self._listener.fileno() in woken:
+            with suppress(OSError):  # it was reset while it waited
+                self._adopt(self._listener.accept()[0])
+
+    def _dial(self) -> None:
+        try:
+            self._adopt(addresses.dial(self.address))
+        except (socket.gaierror, UnicodeError):
+            self._report("there is no such host")
+        except OSError as error:
+            self.trouble = (error.strerror or str(error)).lower()
+            self._dial_at = time.monotonic() + _REDIAL_S
+
+    def _adopt(self, stream: socket.socket) -> None:
+        self._connections.append(Connection(stream, self._role, self._size_limit, self._make_socket))
+        if len(self._connections) > _MOST_PEERS:
+            self._drop(next(connection for connection in self._connections if not connection.ready), None)
+
+    def _make_socket(self, acknowledges: bool) -> zmq.Socket:
+        inner = open_socket(self._context, zmq.DEALER if acknowledges else self._kind)
+        inner.maxmsgsize = self._cut_off
+        if self._secret:
+            secure(inner, self._secret, server=self._bind)
+        self.prepare_socket(inner)
+        return inner
+
+    def _tend(self, connection: Connection, woken: dict[object, int]) -> None:
+        connection.pump(woken)
+        now = time.monotonic()
+        try:
+            if connection.ready:
+                self.trouble = None
+                self.serve(connection)
+        except InputError as error:
+            self._drop(connection, str(error))
             return
-        from zmq.auth.thread import ThreadAuthenticator  # slow to import, and seldom needed
+        if connection.over:
+            self._drop(connection, connection.error)
+        elif connection.unread > self._cut_off and not connection.can(zmq.POLLIN):
+            self._drop(connection, f"it sent something too large to read, over the limit of {self._size_limit} bytes")
+        elif not connection.ready and now > connection.opened_at + SILENCE_S:
+            self._drop(connection, "silence")
+        elif connection.acknowledges and now > connection.heard_at + SILENCE_S:
+            self._drop(connection, f"nothing has been heard from it for {SILENCE_S:g} s")
 
-        self._authenticator = ThreadAuthenticator(self._context)
-        self._authenticator.start()
-        self._authenticator.configure_curve_callback("*", _OnlyKey(public))
-        self.socket.curve_server = True
+    def _drop(self, connection: Connection, error: str | None) -> None:
+        self._connections.remove(connection)
+        connection.close()
+        self._dial_at = time.monotonic() + _REDIAL_S
+        if connection.ready:
+            self.parted(connection, error)
+        elif error == "silence" and not (self._bind and not connection.greeting):
+            self._report("the peer does not answer")
+        elif connection.greeting:
+            self._report(self._why_no_handshake(connection))
 
-    def _mend(self, greeted: bool, dropped: bool) -> tuple[bool, bool]:
-        """ZeroMQ retries a lost connection, but not one that it cut off itself. Count that one, and connect again.
+    def _why_no_handshake(self, connection: Connection) -> str:
+        theirs = zmtp.mechanism(connection.greeting)
+        if connection.greeting[0] != 0xFF:
+            return "the peer does not speak ZeroMQ"
+        if connection.peer_role == self._role != zmtp.PLAIN:
+            return f"the peer is a second {'sender' if self._role == zmtp.SENDER else 'receiver'}, not the other end"
+        if self._secret and theirs == b"NULL":
+            return "this end has a key, and the peer has none"
+        if self._secret:
+            return "wrong key: the peer does not have the same key file"
+        if theirs == b"CURVE":
+            return "the peer has a key, and this end has none"
+        return "the handshake failed: the peer needs a key, or has another kind of socket"
 
-        `greeted`: the latest connection got through its handshake. `dropped`: it is gone, and not being retried.
-        """
-        was_dropped = dropped
-        while self._monitor.poll(0):
-            event = recv_monitor_message(self._monitor)["event"]
-            dropped, was_dropped = event == zmq.EVENT_DISCONNECTED, False
-            greeted = event == zmq.EVENT_HANDSHAKE_SUCCEEDED or (greeted and dropped)
-        if not was_dropped:
-            return greeted, dropped
-        if greeted:
-            cause = "it was too large to read" + (", or its sender went away" if self._bind else "")
-            self.refuse(cause)
-        if not self._bind:
-            self.socket.disconnect(self.address)
-            self.socket.connect(self.address)
-        return False, False
+    def _report(self, trouble: str) -> None:
+        """Say once why a peer cannot be used. Another may come, so the endpoint goes on."""
+        self.trouble, self._dial_at = trouble, time.monotonic() + _REDIAL_AFTER_FAILURE_S
+        if trouble not in self._said:
+            self._said.add(trouble)
+            log.warning("no connection at %s: %s", self.address, trouble)
 
-
-class _OnlyKey:
-    """Admits the clients that hold one key. Without it, knowing the server's public key would be enough."""
-
-    def __init__(self, public: bytes) -> None:
-        self._public = public
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        return key == self._public
-
-
-def _complete(address: str) -> str:
-    if address.startswith("ipc://"):
-        return address
-    match = re.fullmatch(r"(?:tcp://)?(?:([^/\s]*):)?(\d{1,5})", address)
-    if not match or not 0 < int(match[2]) < 65536:
-        raise InputError(f"{address!r:.60} is not a port number, tcp://HOST:PORT or ipc://PATH")
-    return f"tcp://{'127.0.0.1' if match[1] in (None, '', 'localhost') else match[1]}:{match[2]}"
-
-
-def _read_key(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            match = re.fullmatch(rb"otfs-key-1 ([!-~]{40})\s*", file.read(100))
-        if match and zmq.curve_public(match[1]):
-            return match[1]
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except zmq.ZMQError:
-        pass
-    raise InputError(f"{path} is not a key file; make one with `otfs keygen`")
+    def _take_leave(self) -> None:
+        leaving = [connection for connection in self._connections if connection.ready]
+        for connection in leaving:
+            self.farewell(connection)
+        deadline = time.monotonic() + _FAREWELL_S
+        while (leaving := [c for c in leaving if c.hung_up and not c.over]) and time.monotonic() < deadline:
+            woken = dict(zmq.zmq_poll([item for c in leaving for item in c.interests(0)], int(PATIENCE_S * 1000)))
+            for connection in leaving:
+                connection.pump(woken)

@@ -1,60 +1,47 @@
 """Edges between flowgraphs, on the loopback."""
 
 import socket
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from itertools import islice
+from itertools import count, islice
 
 import pytest
 import zmq
 
-from blocks import Domain, Flowgraph, NetworkSink, NetworkSource
-from blocks.network import endpoint
+from blocks import Domain, NetworkSink, NetworkSource
+from blocks.network import address, endpoint
 from blocks.network.endpoint import create_key
 from blocks.runtime import message
-from blocks.runtime.sockets import open_socket
 from otfs_dsp import InputError
 from tests.support import SMALL, ListSink, ListSource, angle_frames, antenna_frames, detections, free_port, same_frames
 
 
 class SlowSink(ListSink):
     def consume(self, frame):
-        time.sleep(0.02)
+        time.sleep(0.005)
         super().consume(frame)
 
 
-@pytest.fixture
-def background():
-    """Runs flowgraphs on other threads, and stops them afterwards."""
-    graphs = []
-    with ThreadPoolExecutor() as pool:
-        yield lambda *blocks: graphs.append(Flowgraph().connect(*blocks)) or pool.submit(graphs[-1].run)
-        for graph in graphs:
-            graph.stop()
-
-
-@pytest.fixture
-def context():
-    context = zmq.Context()
-    context.sndtimeo = context.rcvtimeo = 20_000
-    context.linger = 0  # also for a socket that is collected first, which would keep the context waiting for ever
-    yield context
-    context.destroy(0)
+@pytest.fixture(scope="module")
+def frames():
+    return [frame.replace(number=number) for frame in detections(frames=1, detector="pursuit") for number in range(20)]
 
 
 @pytest.mark.parametrize("sender_first", [True, False])
 @pytest.mark.parametrize("sender_binds", [True, False])
 @pytest.mark.parametrize("secure", [True, False])
-def test_either_end_may_start_first_and_nothing_is_lost(background, tmp_path, sender_first, sender_binds, secure):
-    frames, port, sink, key = list(detections(frames=12)), free_port(), SlowSink(), tmp_path / "key" if secure else None
+def test_either_end_may_start_first_and_nothing_is_lost(
+    background, tmp_path, sender_first, sender_binds, secure, frames
+):
+    port, sink, key = free_port(), SlowSink(), tmp_path / "key" if secure else None
     if secure:
         create_key(key)
     sender = ListSource(frames), NetworkSink(port, bind=sender_binds, key=key)
     receiver = NetworkSource(f"tcp://127.0.0.1:{port}", SMALL, Domain.DETECTIONS, bind=not sender_binds, key=key), sink
     first, second = (sender, receiver) if sender_first else (receiver, sender)
     runs = [background(*first)]
-    time.sleep(0.2)
+    time.sleep(0.1)
     runs.append(background(*second))
     assert all(run.result(60) for run in runs) and same_frames(sink.frames, frames) and receiver[0].refused == 0
 
@@ -125,14 +112,17 @@ def test_a_message_too_large_even_to_read_is_counted_and_the_connection_comes_ba
 
 
 def test_a_sender_still_connects_after_a_thousand_attempts(background, monkeypatch):
-    def hasty_socket(context, kind):  # minutes of waiting, in two seconds
-        socket = open_socket(context, kind)
-        socket.reconnect_ivl = socket.reconnect_ivl_max = 1
-        return socket
+    def dial(address):
+        if next(attempts) == 1000:
+            tried.set()
+        return real(address)
 
-    monkeypatch.setattr(endpoint, "open_socket", hasty_socket)
+    attempts, tried, real = count(1), threading.Event(), address.dial
+    monkeypatch.setattr(address, "dial", dial)
+    monkeypatch.setattr(endpoint, "_REDIAL_S", 0)
+    monkeypatch.setattr(endpoint, "PATIENCE_S", 0)
     frames, port, sink = list(antenna_frames()), free_port(), ListSink()
     runs = [background(ListSource(frames), NetworkSink(port, bind=False))]
-    time.sleep(2)
+    assert tried.wait(30)
     runs.append(background(NetworkSource(port, SMALL, bind=True), sink))
     assert all(run.result(30) for run in runs) and same_frames(sink.frames, frames)
