@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 from blocks import Block, BlockError, Domain, Frame, NetworkSink, NetworkSource
 from blocks.network import endpoint, inbox, outbox, zmtp
-from blocks.network.keys import create_key
+from blocks.network.keys import create_key, read_key, secure
 from blocks.network.notes import write_note
 from blocks.runtime import message
 from blocks.runtime.sockets import open_socket, socket_folder
@@ -174,14 +174,14 @@ def test_the_sender_learns_what_was_refused(background, monkeypatch, tmp_path, c
     assert source.refused == sink.lost == 2 and "refused 2 frames" in caplog.text
 
 
-@pytest.mark.parametrize("secure", [False, True])
-def test_a_message_of_many_parts_is_not_gathered_past_the_limit(context, monkeypatch, tmp_path, caplog, secure):
+@pytest.mark.parametrize("keyed", [False, True])
+def test_a_message_of_many_parts_is_not_gathered_past_the_limit(context, monkeypatch, tmp_path, caplog, keyed):
     monkeypatch.setattr(message, "size_limit", lambda link, domain: 100_000)
     monkeypatch.setattr(endpoint, "_LEAST_CUT_OFF", 0)
-    peer, key = context.socket(zmq.PUSH), tmp_path / "key" if secure else None
-    if secure:
+    peer, key = context.socket(zmq.PUSH), tmp_path / "key" if keyed else None
+    if keyed:
         create_key(key)
-        peer.curve_secretkey, peer.curve_server = key.read_bytes().split()[1], True
+        secure(peer, read_key(key), server=True)
     source = NetworkSource(peer.bind_to_random_port("tcp://127.0.0.1"), SMALL, key=key)
     source.start()
     try:
@@ -189,7 +189,7 @@ def test_a_message_of_many_parts_is_not_gathered_past_the_limit(context, monkeyp
         assert any(source.refused for _ in islice(source.frames(), 400))
     finally:
         source.close()
-    assert ("connection was dropped" if secure else "its 120000 bytes or more") in caplog.text
+    assert ("connection was dropped" if keyed else "its 120000 bytes or more") in caplog.text
 
 
 @given(st.lists(st.lists(st.integers(0, 400), min_size=1, max_size=4), max_size=4), st.integers(1, 500))
