@@ -1,5 +1,6 @@
 """From an array to detections, in one call."""
 
+import logging
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -15,8 +16,11 @@ from blocks.runtime.flowgraph import Flowgraph
 from blocks.runtime.frame import Frame
 from blocks.runtime.runner import BlockError
 from otfs_dsp import InputError, Link
+from otfs_dsp.acquisition.diagnosis import Diagnosis
 from otfs_dsp.detectors import Algorithm
 from otfs_dsp.errors import check_number
+
+log = logging.getLogger("otfs")
 
 
 def receive(
@@ -44,24 +48,37 @@ def receive(
         options: the detector's.
         decode: also decode the packets.
 
-    Raises InputError for bad input, whichever block finds it.
+    Raises InputError for bad input, whichever block finds it. If nothing is received, a warning says why.
     """
     if isinstance(link, str | os.PathLike):
         link = load_link(link)
     source, sink = ArraySource(samples, link, sample_rate=sample_rate), CollectingSink()
+    if frequency_hz is not None:
+        frequency_hz = check_number("frequency_hz", frequency_hz, 1)
     stages = receiver_stages(
         source.output,
-        frequency_hz=None if frequency_hz is None else check_number("frequency_hz", frequency_hz, 0),
+        frequency_hz=frequency_hz,
         aligned=aligned,
         detector=detector,
         options=options,
         calibration=calibration,
         decode=decode,
     )
+    chain = [*stages.framing, *stages.front, *stages.back]
+    for block in chain:
+        if hasattr(block, "warns"):
+            block.warns = False  # the diagnosis says more
     try:
-        Flowgraph().connect(source, *stages.framing, *stages.front, *stages.back, sink).run()
+        Flowgraph().connect(source, *chain, sink).run()
     except BlockError as error:
         if error.bad_input:
             raise InputError(error.reason) from None
         raise
+    devices = [device for frame in sink.frames if frame.detection for device in frame.detection.devices]
+    if all(device.packet and device.packet.payload is None for device in devices):
+        diagnosis = Diagnosis(link, source.output.sample_rate, frequency_hz, calibration)
+        for chunk in source:
+            diagnosis.feed(chunk.samples)
+        if warning := diagnosis.warning(len(sink.frames)):
+            log.warning("%s", warning)
     return sink.frames

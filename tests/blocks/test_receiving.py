@@ -39,6 +39,10 @@ def test_a_capture_at_another_rate_and_frequency_with_a_calibration(sent):
     assert found.direction == pytest.approx(true.direction, abs=0.02)
 
 
+def test_a_warning_says_why_nothing_was_received(sent, caplog):
+    assert not any(heard(receive(sent[0].conj(), SMALL))) and "I and Q are swapped" in caplog.text
+
+
 def test_bad_input_is_an_input_error_whichever_block_finds_it_and_a_bug_is_not(sent):
     def detector(link, window, error):
         raise error
