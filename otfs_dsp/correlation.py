@@ -7,7 +7,8 @@ from scipy.fft import fft
 
 from otfs_dsp.acquisition.pulse import delay_response
 from otfs_dsp.kernels.dft import constant
-from otfs_dsp.kernels.jit import inlined, kernel, spread
+from otfs_dsp.kernels.parts import inner_inlined
+from otfs_dsp.kernels.jit import kernel, spread
 from otfs_dsp.kernels.lanes import WIDTH, add_parts, get, put, put_pair, turn, zeros
 from otfs_dsp.kernels.memory import aligned
 from otfs_dsp.kernels.simd import LANES, dots, matmul, read_only
@@ -179,7 +180,7 @@ def _correlate(
                             energy[group + lane, lag, q], best[group + lane, lag, q] = parts.real + parts.imag, signal
 
 
-@inlined
+@inner_inlined
 def _doppler_dft(out: np.ndarray, at: int, dopplers: int, tones: np.ndarray, folded: np.ndarray) -> None:
     """out[at + Doppler] = sum_n tone[Doppler, n] row[n], from `_folded_tones` and the rows' even and odd parts."""
     last = tones.shape[1] - 1

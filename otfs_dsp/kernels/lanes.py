@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from otfs_dsp.kernels.jit import inlined
+from otfs_dsp.kernels.parts import inner_inlined
 
 WIDTH = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 """Lanes in a vector of which five or so fit in the processor's registers, with room for what they are summed from."""
@@ -221,14 +221,14 @@ _define(operator.sub, lambda builder, left, right: builder.fsub(left, right, fla
 _define(operator.mul, lambda builder, left, right: _sum(builder, *_products(builder, left, right)), scalar_first=True)
 
 
-@inlined
+@inner_inlined
 def store_pair(array: np.ndarray, first: int, second: int, column: int, even: Any, odd: Any) -> None:
     """`store` even + odd in row `first`, and even - odd in row `second`."""
     store(array, first, column, even + odd)
     store(array, second, column, even - odd)
 
 
-@inlined
+@inner_inlined
 def put_pair(array: np.ndarray, first: int, second: int, column: int, even: Any, odd: Any) -> None:
     """`put` even + odd in row `first`, and even - odd in row `second`."""
     put(array, first, column, even + odd)

@@ -11,6 +11,7 @@ import numpy as np
 from otfs_dsp.kernels.jit import inlined, kernel, spread
 from otfs_dsp.kernels.lanes import WIDTH, add_parts, load, multiply_add, store, sum_parts, turn, zeros
 from otfs_dsp.kernels.memory import empty
+from otfs_dsp.kernels.parts import inner, inner_inlined  # noqa: F401
 
 Single = float | np.float32
 """A real number that kernels keep in single precision."""
@@ -18,10 +19,6 @@ Single = float | np.float32
 LANES = 16
 _NARROW = LANES // 2
 _REGISTER = WIDTH // 2
-
-
-inner = partial(kernel, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-"""A kernel that only other kernels call. It compiles sooner without an entry from Python."""
 
 
 @inlined

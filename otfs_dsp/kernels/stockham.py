@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from otfs_dsp.kernels.dft import constant
-from otfs_dsp.kernels.jit import inlined
+from otfs_dsp.kernels.parts import inner_inlined
 from otfs_dsp.kernels.lanes import WIDTH, get, multiply_add, put, put_pair, turn, zeros
 from otfs_dsp.kernels.simd import inner
 
@@ -58,7 +58,7 @@ def inverse_dft(values: np.ndarray, spare: np.ndarray, radices: np.ndarray, matr
     return values
 
 
-@inlined
+@inner_inlined
 def _butterflies(out: np.ndarray, j: int, done: int, twiddles: np.ndarray, rows: np.ndarray, radix: int) -> None:
     """out[j + done i] = sum_r exp(j 2 pi i r / R) twiddles[r] rows[j R + r], for R from 2 to 5. twiddles[0] is 1."""
     row, out1, out2, out3, out4 = j * radix, j + done, j + 2 * done, j + 3 * done, j + 4 * done

@@ -46,9 +46,9 @@ def fit_paths(
     cells, taps = len(beam), window.guard + 1
     most = min(_MOST_PATHS, max(cells // 8, 1))
     threshold = np.log(taps * min(4 * window.most_doppler + 1, len(window.tones)) / _PATH_FALSE_ALARM)
-    energy = _energy(shifted(series, window, np.intp(0), np.intp(0)))
+    energy = _energy(shifted(series, window, 0, 0))
     trial = _edited(paths, len(paths), paths[:0])
-    waveform = synthesise(series, window, trial[: 0 if fresh else len(trial)], lead, np.intp(1))
+    waveform = synthesise(series, window, trial[: 0 if fresh else len(trial)], lead, 1)
     shapes = _leaking(window, _left(beam, waveform), trial[_leader(trial)], fresh)
     if fresh and window.most_rate >= 1:
         _find_rate(series, window, beam, trial)
@@ -57,7 +57,7 @@ def fit_paths(
     moving, tap, misfit, noise, left = GAINS if fresh else EVERYTHING, -1, np.inf, 0.0, beam
     for _ in range(2 * most):
         trial = _refine(series, window, shapes, beam, trial, lead, floor, moving)
-        trial_waveform = synthesise(series, window, trial, lead, np.intp(1))
+        trial_waveform = synthesise(series, window, trial, lead, 1)
         trial_left = _left(beam, trial_waveform)
         _turn_down(trial_left, shapes)
         trial_misfit, apart = _energy(trial_left), 0.0
@@ -77,7 +77,7 @@ def fit_paths(
                 moving, tap = GAINS, -1
                 continue
         leader = paths[_leader(paths)]
-        newcomer, tap = strongest(by_symbol(series, window, left, leader, np.intp(0), taps), window, leader, barred)
+        newcomer, tap = strongest(by_symbol(series, window, left, leader, 0, taps), window, leader, barred)
         if len(paths) >= most or newcomer[REAL] ** 2 + newcomer[IMAGINARY] ** 2 < threshold * noise * energy:
             break
         newcomer[REAL], newcomer[IMAGINARY], newcomer[DELAY] = (
@@ -153,11 +153,11 @@ def _refine(
 def _find_rate(series: np.ndarray, window: Window, beam: np.ndarray, paths: np.ndarray) -> None:
     """Give all the paths the Doppler rate, and the shift of Doppler, at which the first is plainly stronger."""
     most, like = int(window.most_rate), paths[0]
-    matches = dechirped(by_symbol(series, window, beam, like, int(np.rint(like[DELAY])), np.intp(1))[0], most)
+    matches = dechirped(by_symbol(series, window, beam, like, int(np.rint(like[DELAY])), 1)[0], most)
     barred = np.empty(len(matches), np.bool_)
     barred.fill(False)
     found, row = strongest(matches, window, like, barred)
-    shift, energy = found[DOPPLER] - like[DOPPLER], _energy(shifted(series, window, np.intp(0), np.intp(0)))
+    shift, energy = found[DOPPLER] - like[DOPPLER], _energy(shifted(series, window, 0, 0))
     steady = strongest(matches[most : most + 1], window, like, barred)[0]
     best, plain = found[REAL] ** 2 + found[IMAGINARY] ** 2, steady[REAL] ** 2 + steady[IMAGINARY] ** 2
     if best - plain > 4 * (energy * _energy(beam) - best) / len(beam):
