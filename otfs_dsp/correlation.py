@@ -7,10 +7,10 @@ from scipy.fft import fft
 
 from otfs_dsp.acquisition.pulse import delay_response
 from otfs_dsp.kernels.dft import constant
-from otfs_dsp.kernels.parts import inner_inlined
 from otfs_dsp.kernels.jit import kernel, spread
 from otfs_dsp.kernels.lanes import WIDTH, add_parts, get, put, put_pair, turn, zeros
 from otfs_dsp.kernels.memory import aligned
+from otfs_dsp.kernels.parts import inner_inlined
 from otfs_dsp.kernels.simd import LANES, dots, matmul, read_only
 from otfs_dsp.kernels.stockham import inverse_dft, inverse_dft_stages
 from otfs_dsp.link import Link
@@ -57,7 +57,7 @@ def principal_axes(cells: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndar
 
 def count_signals(powers: np.ndarray, cells: int) -> int:
     """How many of the falling eigenvalues are twice what white noise spreads to (the Marchenko-Pastur law)."""
-    root = np.sqrt(min(len(powers) / cells, 0.25))
+    root = min(len(powers) / cells, 0.25) ** 0.5
     return int(np.count_nonzero(powers > 2 * ((1 + root) / (1 - root)) ** 2 * powers[-1]))
 
 

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.simd import dots, inner, squared
+from otfs_dsp.kernels.parts import inner
+from otfs_dsp.kernels.simd import dots, squared
 from otfs_dsp.link import Link
 
 log = logging.getLogger("otfs")
 
-_LEAST_BEAMS, _MOST_BEAMS = 16, 384  # along one axis
+_LEAST_BEAMS, _MOST_BEAMS = 8, 384  # along one axis
 _MOST_STEPS = 8
 
 
@@ -32,10 +33,10 @@ class Beams(NamedTuple):
 
 @lru_cache(maxsize=4)
 def beams_of(link: Link) -> Beams:
-    """Two beams to a beamwidth; four on an irregular array, whose sidelobes may be nearly as tall as its main lobe."""
+    """Two beams to a beamwidth; five on an irregular array, whose sidelobes may be nearly as tall as its main lobe."""
     places, regular = np.ascontiguousarray(link.places), link.positions is None
     spans = np.ptp(places, axis=0)
-    wanted = [max(int((4 if regular else 8) * (span + 0.5)), _LEAST_BEAMS) if span else 1 for span in spans]
+    wanted = [max(int((4 if regular else 10) * (span + 0.5)), _LEAST_BEAMS) if span else 1 for span in spans]
     most = _MOST_BEAMS if spans.all() else _MOST_BEAMS**2
     if max(wanted) > 2 * most:
         log.warning("the array spans %.0f wavelengths, too many to search: directions may be wrong", spans.max())

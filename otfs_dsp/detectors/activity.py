@@ -9,6 +9,7 @@ bins. So the threshold follows from the false-alarm rate alone, and needs no mod
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betainccinv
@@ -65,7 +66,8 @@ class ActivityTest:
         """
         link, whitened = self._link, self._whitened(quick)
         taps = link.pilot_bins if every_tap else link.guard_bins + 1
-        return self._evidence(correlate(link, whitened.T[None], pilot_spectra(link), taps), len(whitened))
+        energies = correlate(link, whitened.T[None], pilot_spectra(link), taps)
+        return energies / (self._threshold(len(whitened)) * pilot_energies(link)[:, None, None])
 
     @property
     def noise(self) -> float:
@@ -79,17 +81,24 @@ class ActivityTest:
 
     def _whitened(self, quick: bool) -> np.ndarray:
         """[dimension, f or l, n]."""
-        rank = min(self._rank, _QUICK) if quick else self._rank
+        rank = (
+            min(self._rank, _QUICK, max(count_signals(self.powers, self._link.pilot_cells), 1)) if quick else self._rank
+        )
         whitened = np.zeros((rank, self._link.pilot_cells), np.complex64)
         accumulate(whitened, self._whitener[:rank], self._rows)
         return whitened.reshape(rank, self._link.pilot_bins, -1)
 
-    def _evidence(self, energies: np.ndarray, rank: int) -> np.ndarray:
-        energies /= self._threshold(rank) * pilot_energies(self._link)[:, None, None]
-        return energies
-
     def _threshold(self, rank: int) -> np.float32:
         return _threshold(rank, self._link.pilot_cells, self._cell_false_alarm)
+
+
+class Candidate(NamedTuple):
+    """A device that stands out, and where: its delay is in samples."""
+
+    evidence: float
+    device: int
+    delay: float
+    doppler_hz: float
 
 
 class WideActivityTest(ActivityTest):
@@ -98,24 +107,45 @@ class WideActivityTest(ActivityTest):
     def __init__(self, link: Link, residual: np.ndarray, false_alarm: float) -> None:
         super().__init__(link, residual, false_alarm / len(doppler_ramps(link, link.pilot_bins)))
 
-    def find(self, quick: bool, offset: float) -> list[tuple[int, float, float]]:
-        """Each device that stands out at a delay of tap + `offset`, with its best delay, and its Doppler in Hz."""
-        link, whitened = self._link, self._whitened(quick)
-        energies, ramps = search(link, whitened, pilot_spectra(link), link.guard_bins + 1, link.pilot_bins, offset)
-        evidence = self._evidence(energies, len(whitened))
-        found = []
-        for device in np.flatnonzero(evidence.max(axis=(1, 2)) > 1).tolist():
-            tap, doppler = divmod(int(evidence[device].argmax()), evidence.shape[2])
-            found.append(
-                (device, tap + offset, doppler_of(link, link.pilot_bins, doppler, ramps[device, tap, doppler]))
-            )
+    def find(self, quick: bool, between: bool, excluded: list[int]) -> list[Candidate]:
+        """The devices that stand out on a tap, but for those `excluded`; or failing that, half-way `between` taps."""
+        link, whitened, devices = self._link, self._whitened(quick), np.arange(self._link.devices)
+        for offset in (0.0, 0.5):
+            spectra = pilot_spectra(link)[devices] if offset else pilot_spectra(link)
+            energies, ramps = search(link, whitened, spectra, link.guard_bins + 1, link.pilot_bins, offset)
+            if not offset:
+                energies[excluded] = 0
+            evidence = energies.reshape(len(devices), -1).max(axis=1) / pilot_energies(link)[devices]
+            evidence /= self._threshold(len(whitened))
+            found = []
+            for i in np.flatnonzero(evidence > 1).tolist():
+                tap, doppler = divmod(int(energies[i].argmax()), energies.shape[2])
+                doppler_hz = doppler_of(link, link.pilot_bins, doppler, ramps[i, tap, doppler])
+                found.append(Candidate(float(evidence[i]), int(devices[i]), tap + offset, doppler_hz))
+            if found or not between or offset or not len(devices := self._hopeful(energies, len(whitened))):
+                break
         return found
+
+    def _hopeful(self, energies: np.ndarray, rank: int) -> np.ndarray:
+        """The devices that might pass half-way between two taps, where those two hold four fifths of the energy."""
+        cells, taps = self._link.pilot_cells, energies.shape[1]
+        pairs = energies[:, 1:] + energies[:, :-1] if taps > 1 else 2 * energies
+        excess = max(float(self._threshold(rank)) * cells - rank, 0)
+        least = (
+            2 * rank + 0.8 * excess - (rank + 0.3 * excess) ** 0.5
+        )  # a standard deviation below one that just passes
+        return np.flatnonzero(pairs.reshape(len(pairs), -1).max(axis=1) * cells > least * pilot_energies(self._link))
 
 
 def spatial_spectrum(link: Link, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`principal_axes` of a residual [a, cell], with those that it cannot measure raised to the last that it can."""
-    powers, axes = principal_axes(rows.T, _DYNAMIC_RANGE * float(pilot_energies(link).mean()))
+    powers, axes = principal_axes(rows.T, _floor(link))
     return np.maximum(powers, powers[_most_dimensions(link) - 1]), axes
+
+
+@lru_cache(maxsize=8)
+def _floor(link: Link) -> float:
+    return _DYNAMIC_RANGE * float(pilot_energies(link).mean())
 
 
 def _most_dimensions(link: Link) -> int:

@@ -15,6 +15,9 @@ from otfs_dsp.kernels.jit import Function, kernel
 
 
 class _Unfinished(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
     def _optimize_final_module(self) -> None:
         """Left to the caller."""
 

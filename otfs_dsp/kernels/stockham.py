@@ -5,9 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from otfs_dsp.kernels.dft import constant
-from otfs_dsp.kernels.parts import inner_inlined
 from otfs_dsp.kernels.lanes import WIDTH, get, multiply_add, put, put_pair, turn, zeros
-from otfs_dsp.kernels.simd import inner
+from otfs_dsp.kernels.parts import inner, inner_inlined
 
 _HALF, _SIN_60 = np.float32(0.5), np.float32(np.sqrt(0.75))
 _COS_72, _COS_144 = np.cos(np.radians([72, 144])).astype(np.float32)

@@ -8,13 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.atoms import IMAGINARY, REAL, TERMS, Window, synthesise
+from otfs_dsp.detectors.pursuit.atoms import DELAY, IMAGINARY, REAL, TERMS, Window, energy, rotation, superpose
 from otfs_dsp.detectors.pursuit.colour import Colour
+from otfs_dsp.detectors.pursuit.crossing import lateness, terms_needed, unwrapped
 from otfs_dsp.detectors.pursuit.gauss_newton import SIGNIFICANT
 from otfs_dsp.detectors.pursuit.path_fit import fit_paths
 from otfs_dsp.direction import Beams, nearest_direction
 from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.parts import inner
 from otfs_dsp.kernels.simd import accumulate, dots, squared
+
+_NEAR_THE_HORIZON = 0.97
+_JUMP = 0.01  # samples
 
 
 class Residual(NamedTuple):
@@ -46,44 +51,22 @@ class Arrival(NamedTuple):
     """[antenna]: the correlation of the unit-norm waveform with the input, less the other arrivals."""
 
 
-def propose(residual: Residual, colour: Colour, waveform: np.ndarray, paths: np.ndarray) -> Arrival:
-    """A new arrival on these paths, whose `waveform` is [1, cell]. It is not yet taken out of the residual."""
-    nothing = np.zeros_like(waveform), np.zeros((1, len(residual.cells)), np.complex64)
-    signature, measured, direction, lead, _, _ = _fit_signature(residual, colour, *nothing, paths, waveform, waveform)
-    return Arrival(paths, nothing[0], signature, direction, lead, measured)
+def propose(residual: Residual, colour: Colour, series: np.ndarray, paths: np.ndarray) -> Arrival:
+    """A new arrival on these paths, whose delays are at the array's centre. It is not yet taken out of the residual."""
+    nothing = np.zeros((1, residual.cells.shape[1]), np.complex64), np.zeros((1, len(residual.cells)), np.complex64)
+    _, *found, _ = _fit_signature(residual, colour, series, *nothing, 0.0, paths, nothing[0], nothing[0], False)
+    return Arrival(paths, nothing[0], *found)
 
 
 def refit(residual: Residual, colour: Colour, series: np.ndarray, old: Arrival, fresh: bool) -> tuple[Arrival, float]:
     """Refit the paths in the arrival's beam and then its signature, and update the residual.
 
-    Returns the new arrival, which may have no path left, and the energy that moved, in noise variances.
+    Returns the new arrival, which may have no path left, and the energy that moved.
     """
     beam = _beamform(residual.cells, colour.inverse, old.signatures, old.waveforms)
-    paths, waveforms, matched = fit_paths(series, residual.window, beam, old.paths, old.lead, residual.floor, fresh)
-    signatures, measured, direction, lead, strength, moved = _fit_signature(
-        residual, colour, old.waveforms, old.signatures, paths, waveforms, matched
-    )
-    if residual.crossing:
-        places = residual.beams.places
-        late = lead - places @ direction * residual.crossing
-        terms = _terms(late, strength)
-        waveforms = synthesise(series, residual.window, paths, old.lead, terms)
-        signatures = (signatures * late ** np.arange(terms)[:, None]).astype(np.complex64)
-    accumulate(
-        residual.cells,
-        np.concatenate([old.signatures, -signatures]).T.copy(),
-        np.concatenate([old.waveforms, waveforms]),
-    )
-    return Arrival(paths, waveforms, signatures, direction, lead, measured), moved
-
-
-def _terms(late: np.ndarray, strength: float) -> int:
-    """How many terms leave less than a noise variance of an arrival that has `strength` of them."""
-    terms, left = 0, strength
-    while left > 1 and terms < TERMS - 2:
-        terms += 1
-        left *= (np.pi * np.abs(late).max() / terms) ** 2 * (2 * terms - 1) / (2 * terms + 1) / 2
-    return max(terms, 1)
+    fit = fit_paths(series, residual.window, beam, old.paths, old.lead, residual.floor, fresh)
+    *found, moved = _fit_signature(residual, colour, series, old.waveforms, old.signatures, old.lead, *fit, True)
+    return Arrival(fit[0], *found), moved
 
 
 @kernel
@@ -109,47 +92,126 @@ def _beamform(cells: np.ndarray, inverse: np.ndarray, signatures: np.ndarray, wa
 def _fit_signature(
     residual: Residual,
     colour: Colour,
+    series: np.ndarray,
     old_waveforms: np.ndarray,
     old_signatures: np.ndarray,
+    old_lead: float,
     paths: np.ndarray,
-    waveform: np.ndarray,
+    waveforms: np.ndarray,
     matched: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, tuple[float, float], float, float, float]:
+    exchanging: bool,
+) -> tuple[np.ndarray, np.ndarray, tuple[float, float], float, np.ndarray, float]:
     """Write a waveform's correlation with the input as gain x signature, and put the gain into it and its paths.
 
-    A steering vector is the signature if it explains something and leaves no more than noise would. Returns the
-    signature [1, antenna], the correlation, the direction and its lead; and the arrival's energy and the energy that it
-    has moved, both in noise variances.
+    A steering vector is the signature if it explains something and leaves no more than noise would. If `exchanging`,
+    the old arrival is put back and this one taken out; otherwise the waveform is made here.
+    Returns an Arrival's fields after the first, and the move.
     """
     antennas, places, noise = len(residual.cells), residual.beams.places, colour.noise + residual.floor
-    column, product = np.empty((antennas, 1), np.complex64), np.empty((1, 1), np.complex64)
-    dots(product, waveform, matched, False)
-    norm = np.sqrt(abs(product[0, 0].real)) + 1e-30
-    dots(product, old_waveforms[:1], matched, False)
-    dots(column, residual.cells, matched, False)
-    measured, signature, power = np.empty((1, antennas), np.complex64), np.empty((1, antennas), np.complex64), 0.0
-    for a in range(antennas):
-        measured[0, a] = (column[a, 0] + product[0, 0] * old_signatures[0, a]) * (1 / norm)
-        power += squared(measured[0, a])
+    if not exchanging:
+        waveforms = matched = superpose(series, residual.window, paths, old_lead, 1)
+    measured = _correlation(residual.cells, old_waveforms[:1], old_signatures, matched)
+    norm = np.sqrt(abs(_product(waveforms, matched).real)) + 1e-30
+    _scale(measured, 1 / norm)
     oy, oz, gain, explained, left = nearest_direction(residual.beams, measured, colour.whitener, colour.beams)
-    steered = explained > 2 * SIGNIFICANT * noise and left < (antennas + 4 * np.sqrt(antennas) + 4) * noise
-    size = np.sqrt(squared(gain)) + 1e-30
-    gain = (gain + 1e-30) * (np.sqrt(antennas) if steered else np.sqrt(power) / size)
-    overlap, lead, inverse = 0j, 0.0, gain.conjugate() * (1 / (squared(gain) + 1e-60))
-    for a in range(antennas):
-        cycles = places[a, 0] * oy + places[a, 1] * oz
-        element = complex(np.cos(2 * np.pi * cycles), np.sin(2 * np.pi * cycles)) * (1 / np.sqrt(antennas))
-        signature[0, a] = element if steered else measured[0, a] * inverse
-        overlap += signature[0, a] * old_signatures[0, a].conjugate()
-        lead += cycles * residual.crossing / antennas
-    factor, moved = gain * (1 / norm), 0.0
-    for a in range(antennas):
-        moved += squared(gain * (signature[0, a] - overlap * old_signatures[0, a]))
-    scale, turned, change = np.complex64(factor), np.complex64(overlap), np.float32(0)
-    for i in range(waveform.shape[1]):
-        waveform[0, i] *= scale
-        change += squared(turned * waveform[0, i] - old_waveforms[0, i])
+    cycles, signatures = _cycles(places, oy, oz), np.empty((TERMS, antennas), np.complex64)
+    signature = signatures[:1]
+    if explained > 2 * SIGNIFICANT * noise and left < (antennas + 4 * np.sqrt(antennas) + 4) * noise:
+        gain *= np.sqrt(antennas)
+        rotation(signature[0], cycles, 1.0, 0.0)
+        _scale(signature, 1 / np.sqrt(antennas))
+    else:
+        gain = (gain + 1e-30) * np.sqrt((energy(measured[0]) + 1e-60) / squared(gain + 1e-30))
+        for a in range(antennas):
+            signature[0, a] = measured[0, a] * gain.conjugate() * (1 / squared(gain))
+    factor = gain * (1 / norm)
+    _scale(waveforms, factor)
     for p in range(len(paths)):
         scaled_gain = complex(paths[p, REAL], paths[p, IMAGINARY]) * factor
         paths[p, REAL], paths[p, IMAGINARY] = scaled_gain.real, scaled_gain.imag
-    return signature, measured[0], (oy, oz), lead, squared(gain) / noise, (moved + change) / noise
+    overlap = np.complex64(_product(signature, old_signatures))
+    moved = squared(gain) * _distance(old_signatures[0], overlap, signature[0])
+    moved += _distance(waveforms[0], overlap, old_waveforms[0])
+    lead = 0.0
+    if residual.crossing:
+        late, lead = lateness(cycles, residual.crossing)
+        terms = terms_needed(late, squared(gain) / noise) if exchanging else 1
+        waveforms = superpose(series, residual.window, paths, old_lead, max(terms, 2))
+        if residual.beams.regular and max(abs(oy), abs(oz)) > _NEAR_THE_HORIZON:
+            slopes, held = (
+                _correlation(residual.cells, old_waveforms, old_signatures, waveforms[1:2]),
+                energy(waveforms[1]),
+            )
+            oy = unwrapped(oy, _cycles(places, 1.0, 0.0), signature[0], slopes[0], held, residual.crossing)
+            oz = unwrapped(oz, _cycles(places, 0.0, 1.0), signature[0], slopes[0], held, residual.crossing)
+            late, lead = lateness(_cycles(places, oy, oz), residual.crossing)
+        if abs(lead - old_lead) > _JUMP:  # the delay at the centre stays where it was measured
+            for p in range(len(paths)):
+                paths[p, DELAY] += lead - old_lead
+        moved += energy(waveforms[1]) * (lead - old_lead) * (lead - old_lead)
+        for q in range(1, len(waveforms)):
+            for a in range(antennas):
+                signatures[q, a] = signatures[q - 1, a] * late[a]
+    if exchanging:
+        _exchange(residual.cells, old_signatures, old_waveforms, signatures, waveforms)
+    return waveforms, signatures[: len(waveforms)], (oy, oz), lead, measured[0], moved
+
+
+@inner
+def _correlation(cells: np.ndarray, waveforms: np.ndarray, signatures: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Each antenna's correlation with `vector` [1, cell], once these terms of an arrival are put back: [1, antenna]."""
+    result, shares = np.empty((len(cells), 1), np.complex64), np.empty((len(waveforms), 1), np.complex64)
+    dots(result, cells, vector, False)
+    dots(shares, waveforms, vector, False)
+    for q in range(len(waveforms)):
+        for a in range(len(cells)):
+            result[a, 0] += shares[q, 0] * signatures[q, a]
+    return result.reshape(1, len(cells))
+
+
+@inner
+def _exchange(
+    cells: np.ndarray, old_signatures: np.ndarray, old: np.ndarray, new_signatures: np.ndarray, new: np.ndarray
+) -> None:
+    """Put the old terms back and take the new ones out, in one pass over the residual."""
+    count = len(old) + len(new)
+    matrix, rows = np.empty((len(cells), count), np.complex64), np.empty((count, cells.shape[1]), np.complex64)
+    for q in range(count):
+        source = old[q] if q < len(old) else new[q - len(old)]
+        for i in range(len(source)):
+            rows[q, i] = source[i]
+        for a in range(len(cells)):
+            matrix[a, q] = old_signatures[q, a] if q < len(old) else -new_signatures[q - len(old), a]
+    accumulate(cells, matrix, rows)
+
+
+@inner
+def _product(left: np.ndarray, right: np.ndarray) -> complex:
+    """left[0] . conj(right[0])."""
+    result = np.empty((1, 1), np.complex64)
+    dots(result, left[:1], right[:1], False)
+    return complex(result[0, 0])
+
+
+@inner
+def _scale(values: np.ndarray, factor: complex) -> None:
+    single = np.complex64(factor)
+    for i in range(values.shape[1]):
+        values[0, i] *= single
+
+
+@inner
+def _distance(values: np.ndarray, factor: np.complex64, target: np.ndarray) -> float:
+    """|factor values - target|^2."""
+    total = np.float32(0)
+    for i in range(len(values)):
+        total += squared(factor * values[i] - target[i])
+    return np.float64(total)
+
+
+@inner
+def _cycles(places: np.ndarray, oy: float, oz: float) -> np.ndarray:
+    cycles = np.empty(len(places))
+    for a in range(len(places)):
+        cycles[a] = places[a, 0] * oy + places[a, 1] * oz
+    return cycles

@@ -8,6 +8,7 @@ the lead are 0 unless the link is wideband. A path is a row (Re g, Im g, nu, d, 
 and the rate in bins a frame. A *cell* is l N + n, so that a delay by whole taps is a shift of one long row.
 """
 
+import cmath
 from collections.abc import Sequence
 from functools import lru_cache
 from math import comb
@@ -19,8 +20,8 @@ from scipy.fft import fft, ifft, next_fast_len
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.channel import delay_taps
 from otfs_dsp.devices import Path
-from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.simd import accumulate, inner
+from otfs_dsp.kernels.parts import inner
+from otfs_dsp.kernels.simd import squared
 from otfs_dsp.link import Link
 from otfs_dsp.modem import device_grid, modulate
 
@@ -103,7 +104,7 @@ def physical_paths(
     paths, rate_hz, bin_hz = [], link.sample_rate, link.doppler_bin_hz
     for real, imaginary, doppler, delay, rate in rows.tolist():
         u = (delay - window.centre) / window.frame
-        gain = complex(real, imaginary) * scale * complex(np.exp(2j * np.pi * (doppler + rate * u / 2) * u))
+        gain = complex(real, imaginary) * scale * (cmath.exp(2j * np.pi * (doppler + rate * u / 2) * u))
         paths.append(Path(delay / rate_hz, (doppler + rate * u) * bin_hz, gain, direction, rate * bin_hz**2))
     return paths
 
@@ -200,15 +201,25 @@ _BINOMIALS = np.array(
 )
 
 
-@kernel
-def synthesise(series: np.ndarray, window: Window, paths: np.ndarray, lead: float, terms: int) -> np.ndarray:
+@inner
+def energy(values: np.ndarray) -> float:
+    """The sum of squared magnitudes."""
+    total = np.float32(0)
+    for i in range(len(values)):
+        total += squared(values[i])
+    return np.float64(total)
+
+
+@inner
+def superpose(series: np.ndarray, window: Window, paths: np.ndarray, lead: float, terms: int) -> np.ndarray:
     """The waveform of some paths, as the first `terms` of its Taylor series in a further delay: [q, cell]."""
-    waveform, one = np.empty((terms, len(window.times)), np.complex64), np.empty((1, 1), np.complex64)
+    waveform = np.empty((terms, len(window.times)), np.complex64)
     waveform.fill(0)
     own = np.empty((terms, len(window.times)), np.complex64)
     for p in range(len(paths)):
         atoms(own, series, window, paths[p], lead)
-        one[0, 0] = complex(paths[p, REAL], paths[p, IMAGINARY])
+        gain = np.complex64(complex(paths[p, REAL], paths[p, IMAGINARY]))
         for q in range(terms):
-            accumulate(waveform[q : q + 1], one, own[q : q + 1])
+            for i in range(len(window.times)):
+                waveform[q, i] += gain * own[q, i]
     return waveform

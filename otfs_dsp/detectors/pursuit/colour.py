@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.correlation import count_signals
+from otfs_dsp.detectors.pursuit.atoms import energy
 from otfs_dsp.direction import Beams
+from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.simd import dots
 
 _WORTH_HEEDING = 1.1  # times the noise that a beam would have if it heeded the colour
@@ -31,18 +33,33 @@ def white(beams: Beams, noise: float) -> Colour:
 def measured(beams: Beams, powers: np.ndarray, axes: np.ndarray, cells: int) -> Colour:
     """From a residual's principal axes. Those that white noise could have given are levelled, and so cost nothing."""
     count = count_signals(powers, cells)
-    level = float(powers[count:].mean())
     if not count:
-        return white(beams, level / cells)
-    shades = np.sqrt(level / powers)
-    shades[count:] = 1
-    columns = np.ascontiguousarray(axes * shades, np.complex64)
-    whitener, inverse, whitened = columns.T.conj().copy(), np.empty_like(columns), np.empty_like(beams.vectors)
+        return white(beams, float(powers.sum()) / len(powers) / cells)
+    level, *matrices = _whiten(beams.vectors, np.ascontiguousarray(powers), np.ascontiguousarray(axes), count)
+    return Colour(level / cells, *matrices)
+
+
+@kernel
+def _whiten(
+    beams: np.ndarray, powers: np.ndarray, axes: np.ndarray, count: int
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The mean of all but the first `count` powers, and a Colour's matrices, which bring those down to it."""
+    size, level = len(powers), 0.0
+    for i in range(count, size):
+        level += powers[i] / (size - count)
+    columns, whitener = np.empty((size, size), np.complex64), np.empty((size, size), np.complex64)
+    for i in range(size):
+        for a in range(size):
+            columns[a, i] = axes[a, i] * (np.sqrt(level / powers[i]) if i < count else 1.0)
+            whitener[i, a] = columns[a, i].conjugate()
+    inverse, whitened = np.empty((size, size), np.complex64), np.empty((len(beams), size), np.complex64)
     dots(inverse, columns, columns, False)
-    dots(whitened, beams.vectors, whitener, False)
-    parts = whitened.view(np.float32)
-    parts /= np.sqrt(np.einsum("ba,ba->b", parts, parts))[:, None]
-    return Colour(level / cells, whitener, inverse, whitened)
+    dots(whitened, beams, whitener, False)
+    for beam in range(len(beams)):
+        factor = np.float32(1 / np.sqrt(energy(whitened[beam])))
+        for a in range(size):
+            whitened[beam, a] *= factor
+    return level, whitener, inverse, whitened
 
 
 def matters(signatures: np.ndarray, powers: np.ndarray, axes: np.ndarray, cells: int) -> bool:

@@ -9,14 +9,14 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import fft2, ifft2
 
-from otfs_dsp.channel import add_arrival, delay_doppler_response
-from otfs_dsp.detectors.activity import ActivityTest, WideActivityTest, spatial_spectrum
+from otfs_dsp.angle import from_angle
+from otfs_dsp.detectors.activity import ActivityTest, Candidate, WideActivityTest, spatial_spectrum
 from otfs_dsp.detectors.loop import GreedyDetector, Model
 from otfs_dsp.detectors.pursuit import colour
 from otfs_dsp.detectors.pursuit.arrival_fit import Arrival, Residual, propose, refit
-from otfs_dsp.detectors.pursuit.atoms import DELAY, physical_paths, pilot_series, synthesise, window_of
+from otfs_dsp.detectors.pursuit.atoms import DELAY, physical_paths, pilot_series, window_of
+from otfs_dsp.detectors.pursuit.response import channels
 from otfs_dsp.devices import Device
 from otfs_dsp.direction import beams_of
 from otfs_dsp.kernels.simd import dots
@@ -27,8 +27,9 @@ from otfs_dsp.sensing import PhaseRamps
 _MOST_ARRIVALS = 4  # per device
 _MOST_SWEEPS = 8
 _NOISE_FLOOR = 1e-11  # of the input's power per cell: single precision
-_SETTLED = 10.0  # an update that moves less energy than this many noise variances leaves far less still to move
-_STALE = 100.0  # and one that moves more than this may change what stands out
+_SETTLED = 0.3  # noise variances that a refit must be expected to move; the noise itself moves about 7
+_OWN_UPSET = 0.01  # of an arrival's move, which its next refit may move again
+_PARAMETERS = 8  # complex ones, in a typical arrival
 _SMALL_ARRAY = 16  # antennas; the plain beams of a larger array shut out enough to begin with
 
 
@@ -50,17 +51,16 @@ class Pursuit(GreedyDetector):
 class _Arrivals:
     def __init__(self, link: Link, symbols: np.ndarray) -> None:
         self._link = link
-        by_antenna = ifft2(
-            symbols.reshape(*symbols.shape[:2], *link.array).transpose(2, 3, 1, 0), axes=(0, 1), norm="ortho"
-        )
-        cells = np.ascontiguousarray(by_antenna).reshape(link.antennas, -1)
+        by_antenna = from_angle(symbols.reshape(-1, *link.array)).reshape(symbols.shape)
+        cells = np.ascontiguousarray(by_antenna.T).reshape(link.antennas, -1)
         crossing = link.sample_rate / link.carrier_hz if link.wideband else 0.0
         floor = _NOISE_FLOOR * energy(cells) / link.pilot_cells
         self._residual = Residual(cells, window_of(link, link.pilot_bins), beams_of(link), floor, crossing)
         self._colour = self._white()
+        self._heeding = link.antennas <= _SMALL_ARRAY  # the colour, whenever there is any
         self._arrivals: list[tuple[int, Arrival]] = []  # each with its device
-        self._heeding = link.antennas <= _SMALL_ARRAY  # the colour
-        self._test: ActivityTest | None = None
+        self._tried: set[int] = set()
+        self._test: ActivityTest | None = None  # of the residual as it is now
 
     def residual(self) -> np.ndarray:
         return self._residual.cells.reshape(self._link.antennas, self._link.pilot_bins, -1).T
@@ -68,29 +68,29 @@ class _Arrivals:
     def grow(self, test: ActivityTest, quick: bool) -> bool:
         assert isinstance(test, WideActivityTest)
         self._test, before = test, len(self._arrivals)
-        candidates = self._candidates(test, quick, 0.0)
-        if not candidates and not quick and any((arrival.paths[:, DELAY] % 1).any() for _, arrival in self._arrivals):
-            candidates = self._candidates(test, False, 0.5)  # a weak device may be between taps too
+        between = not quick and any(delay % 1 for _, a in self._arrivals for delay in a.paths[:, DELAY].tolist())
+        arrivals = Counter(device for device, _ in self._arrivals)
+        candidates = test.find(quick, between, [device for device in arrivals if arrivals[device] >= _MOST_ARRIVALS])
         if not candidates:
             return False
-        heeding, was_white, self._heeding = self._heeding, not len(self._colour.whitener), True
-        if heeding:
+        self._test, plain = None, False
+        if self._heeding:
             self._heed(test.powers, test.axes)
-        self._test = None
-        if before and was_white and len(self._colour.whitener) and self._sweep() > _STALE:
+        elif untried := [candidate for candidate in candidates if candidate.device not in self._tried]:
+            candidates, plain = untried, True  # they may be all the colour that there is
+        elif any(candidate.device not in arrivals for candidate in candidates) or self._matters(test):
+            self._begin_heeding(test)
             return True  # the candidates may have been no more than what that put right
         self._admit(candidates)
         self._sweep()
-        return len(self._arrivals) > before or not heeding
+        return len(self._arrivals) > before or plain
 
     def settle(self) -> bool:
-        test, cells = self._test, self._link.pilot_cells
-        if test is None or not self._arrivals or len(self._colour.whitener):
-            return test is None
-        if not colour.matters(np.array([a.signatures[0] for _, a in self._arrivals]), test.powers, test.axes, cells):
+        if self._test is None:
+            return True
+        if len(self._colour.whitener) or not self._matters(self._test):
             return False
-        self._heed(test.powers, test.axes)
-        self._sweep()
+        self._begin_heeding(self._test)
         return True
 
     def signatures(self) -> tuple[np.ndarray, np.ndarray]:
@@ -98,64 +98,66 @@ class _Arrivals:
         return devices, np.array([arrival.measured for _, arrival in self._arrivals])
 
     def describe(self, ids: list[int], scale: float) -> tuple[list[Device], np.ndarray]:
-        link = self._link
-        channel = np.zeros((len(ids), link.pilot_bins, link.doppler_bins, *link.array), np.complex64)
-        norm = np.sqrt(link.antennas)
+        link, window, gain = self._link, self._residual.window, scale / np.sqrt(self._link.antennas)
+        owned: dict[int, list[Arrival]] = {device: [] for device in ids}
+        for device, arrival in self._arrivals:
+            owned.get(device, []).append(arrival)
         devices = []
-        for estimate, device in zip(channel, ids, strict=True):
-            paths = []
-            for arrival in (arrival for owner, arrival in self._arrivals if owner == device):
-                own = physical_paths(link, self._residual.window, arrival.paths, scale / norm, arrival.direction)
-                add_arrival(
-                    estimate, delay_doppler_response(link, own), fft2(arrival.signatures[0].reshape(link.array))
-                )
-                paths += own
+        for device, arrivals in owned.items():
+            paths = [path for a in arrivals for path in physical_paths(link, window, a.paths, gain, a.direction)]
             devices.append(Device(device, tuple(sorted(paths, key=lambda path: path.delay_s))))
-        return devices, channel
+        return devices, channels(link, window, list(owned.values()), scale)
 
-    def _candidates(self, test: WideActivityTest, quick: bool, offset: float) -> list[tuple[int, np.ndarray]]:
-        """Each device that stands out, with its best path on the grid at unit gain."""
-        arrivals = Counter(device for device, _ in self._arrivals)
-        return [
-            (device, np.array([[1, 0, doppler_hz / self._link.doppler_bin_hz, delay, 0]]))
-            for device, delay, doppler_hz in test.find(quick, offset)
-            if arrivals[device] < _MOST_ARRIVALS
-        ]
-
-    def _admit(self, candidates: list[tuple[int, np.ndarray]]) -> None:
+    def _admit(self, candidates: list[Candidate]) -> None:
         """Strongest first, each proposed once the stronger ones are out of its way."""
-        link, residual = self._link, self._residual
-        waveforms = np.concatenate(
-            [synthesise(pilot_series(link, u), residual.window, p, 0.0, 1) for u, p in candidates]
-        )
-        correlations = np.empty((link.antennas, len(candidates)), np.complex64)
-        dots(correlations, residual.cells, waveforms, False)
-        for i in np.argsort(-np.linalg.norm(correlations, axis=0)).tolist():
-            device, paths = candidates[i]
-            arrival = propose(residual, self._colour, waveforms[i : i + 1], paths)
-            arrival.paths[:, DELAY] += arrival.lead
-            self._refit(device, arrival, True)
+        link = self._link
+        for _, device, delay, doppler_hz in sorted(candidates, reverse=True):
+            series, paths = pilot_series(link, device), np.array([[1, 0, doppler_hz / link.doppler_bin_hz, delay, 0]])
+            proposal = propose(self._residual, self._colour, series, paths)
+            arrival, _ = refit(self._residual, self._colour, series, proposal, True)
+            if len(arrival.paths):
+                self._arrivals.append((device, arrival))
+            self._tried.add(device)
 
-    def _sweep(self) -> float:
-        """Refit every arrival in turn until none moves. Returns the largest move."""
-        moves = []
+    def _sweep(self) -> None:
+        """Refit the arrivals in turn: all of them once, and then those that their own or others' moves have upset."""
+        unsettled = np.full(len(self._arrivals), np.inf)  # the energy that a refit may yet move
         for _ in range(_MOST_SWEEPS):
             if len(self._colour.whitener):
                 self._heed(*spatial_spectrum(self._link, self._residual.cells))
             else:
                 self._colour = self._white()
-            arrivals, self._arrivals = self._arrivals, []
-            moves.append(max((self._refit(*entry, False) for entry in arrivals), default=0))
-            if moves[-1] < _SETTLED:
+            least = _SETTLED * (self._colour.noise + self._residual.floor)
+            if not (unsettled > least).any():
                 break
-        return max(moves)
+            upsets = self._upsets()
+            for i, (device, arrival) in enumerate(self._arrivals):
+                if unsettled[i] > least and len(arrival.paths):
+                    arrival, moved = refit(
+                        self._residual, self._colour, pilot_series(self._link, device), arrival, False
+                    )
+                    self._arrivals[i] = device, arrival
+                    unsettled += moved * upsets[i]
+                    unsettled[i] = moved * _OWN_UPSET if len(arrival.paths) else 0
+        self._arrivals = [entry for entry in self._arrivals if len(entry[1].paths)]
 
-    def _refit(self, device: int, arrival: Arrival, fresh: bool) -> float:
-        """Refit an arrival, and list it if it has a path left. Returns how far it moved."""
-        arrival, moved = refit(self._residual, self._colour, pilot_series(self._link, device), arrival, fresh)
-        if len(arrival.paths):
-            self._arrivals.append((device, arrival))
-        return moved
+    def _upsets(self) -> np.ndarray:
+        """The share of one arrival's move that another takes up: 1 / K of what is in its beam for each parameter."""
+        signatures = self._unit_signatures()
+        overlaps = np.empty((len(signatures), len(signatures)), np.complex64)
+        dots(overlaps, signatures, signatures, False)
+        return (np.abs(overlaps) ** 2 + 1 / self._link.antennas) * (_PARAMETERS / self._link.pilot_cells)
+
+    def _unit_signatures(self) -> np.ndarray:
+        return np.array([a.signatures[0] for _, a in self._arrivals], np.complex64).reshape(-1, self._link.antennas)
+
+    def _matters(self, test: ActivityTest) -> bool:
+        return colour.matters(self._unit_signatures(), test.powers, test.axes, self._link.pilot_cells)
+
+    def _begin_heeding(self, test: ActivityTest) -> None:
+        self._heeding = True
+        self._heed(test.powers, test.axes)
+        self._sweep()
 
     def _heed(self, powers: np.ndarray, axes: np.ndarray) -> None:
         self._colour = colour.measured(self._residual.beams, powers, axes, self._link.pilot_cells)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from otfs_dsp.detectors.pursuit.atoms import DELAY, DOPPLER, IMAGINARY, MARGIN, RATE, REAL, Window
-from otfs_dsp.kernels.simd import inner
+from otfs_dsp.kernels.parts import inner
 
 SIGNIFICANT = 11.0  # a path is kept while its power is this many times its estimate's variance
 EVERYTHING, NOT_DELAYS, GAINS = range(3)  # what a step may move

@@ -15,14 +15,16 @@ from otfs_dsp.detectors.pursuit.atoms import (
     REAL,
     Window,
     atoms,
+    energy,
     rotation,
     shifted,
-    synthesise,
+    superpose,
 )
 from otfs_dsp.detectors.pursuit.gauss_newton import EVERYTHING, GAINS, NOT_DELAYS, SIGNIFICANT, normal_equations, step
-from otfs_dsp.detectors.pursuit.path_search import by_symbol, dechirped, strongest
+from otfs_dsp.detectors.pursuit.path_search import best_tones, by_symbol, dechirped, leader_of, newcomers, power_of
 from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.simd import accumulate, dots, inner, scaled, squared
+from otfs_dsp.kernels.parts import inner
+from otfs_dsp.kernels.simd import accumulate, dots, scaled, squared
 
 _MOST_PATHS = 32
 _MOST_STEPS = 6
@@ -46,10 +48,10 @@ def fit_paths(
     cells, taps = len(beam), window.guard + 1
     most = min(_MOST_PATHS, max(cells // 8, 1))
     threshold = np.log(taps * min(4 * window.most_doppler + 1, len(window.tones)) / _PATH_FALSE_ALARM)
-    energy = _energy(shifted(series, window, 0, 0))
+    known = energy(shifted(series, window, 0, 0))
     trial = _edited(paths, len(paths), paths[:0])
-    waveform = synthesise(series, window, trial[: 0 if fresh else len(trial)], lead, 1)
-    shapes = _leaking(window, _left(beam, waveform), trial[_leader(trial)], fresh)
+    waveform = superpose(series, window, trial[: 0 if fresh else len(trial)], lead, 1)
+    shapes = _leaking(window, _left(beam, waveform), trial[leader_of(trial)], fresh)
     if fresh and window.most_rate >= 1:
         _find_rate(series, window, beam, trial)
     barred = np.empty(taps, np.bool_)  # taps where a new path did no good
@@ -57,13 +59,13 @@ def fit_paths(
     moving, tap, misfit, noise, left = GAINS if fresh else EVERYTHING, -1, np.inf, 0.0, beam
     for _ in range(2 * most):
         trial = _refine(series, window, shapes, beam, trial, lead, floor, moving)
-        trial_waveform = synthesise(series, window, trial, lead, 1)
+        trial_waveform = superpose(series, window, trial, lead, 1)
         trial_left = _left(beam, trial_waveform)
         _turn_down(trial_left, shapes)
-        trial_misfit, apart = _energy(trial_left), 0.0
+        trial_misfit, apart = energy(trial_left), 0.0
         for p in range(len(trial)):
-            apart += (trial[p, REAL] ** 2 + trial[p, IMAGINARY] ** 2) * energy
-        sound = apart <= _MOST_CANCELLING * _energy(trial_waveform[0])
+            apart += power_of(trial, p) * known
+        sound = apart <= _MOST_CANCELLING * energy(trial_waveform[0])
         if tap < 0 or (sound and trial_misfit < misfit - SIGNIFICANT * noise):
             paths, waveform, misfit, left = trial, trial_waveform, trial_misfit, trial_left
             noise = misfit / cells + floor
@@ -76,20 +78,16 @@ def fit_paths(
             if len(trial):
                 moving, tap = GAINS, -1
                 continue
-        leader = paths[_leader(paths)]
-        newcomer, tap = strongest(by_symbol(series, window, left, leader, 0, taps), window, leader, barred)
-        if len(paths) >= most or newcomer[REAL] ** 2 + newcomer[IMAGINARY] ** 2 < threshold * noise * energy:
+        leader = paths[leader_of(paths)]
+        matches = by_symbol(series, window, left, leader, 0, taps)
+        added = newcomers(best_tones(matches, window, leader), barred, threshold * noise * known, known, paths)
+        if len(paths) >= most or not len(added):
             break
-        newcomer[REAL], newcomer[IMAGINARY], newcomer[DELAY] = (
-            newcomer[REAL] / energy,
-            newcomer[IMAGINARY] / energy,
-            tap,
-        )
-        moving = EVERYTHING
+        moving, tap = EVERYTHING, int(added[0, DELAY])
         for p in range(len(paths)):
             if abs(paths[p, DELAY] - tap) < 2:  # beside another path its gain is wrong at first
                 moving = NOT_DELAYS
-        trial = _edited(paths, len(paths), newcomer.reshape(1, COLUMNS))
+        trial = _edited(paths, len(paths), added[: most - len(paths)])
     matched = np.empty((1, cells), np.complex64)
     for i in range(cells):
         matched[0, i] = waveform[0, i]
@@ -110,7 +108,7 @@ def _refine(
     moving: int,
 ) -> np.ndarray:
     """Steps on all the paths together, until what is left to gain is lost in the noise. `moving` is for the first."""
-    cells, times, steps, total = len(beam), window.times, 0, _energy(beam) + 1e-30
+    cells, times, steps, total = len(beam), window.times, 0, energy(beam) + 1e-30
     while len(paths) and steps < _MOST_STEPS:
         count = len(paths)
         vectors = np.empty((3 * count + 2, cells), np.complex64)
@@ -154,13 +152,10 @@ def _find_rate(series: np.ndarray, window: Window, beam: np.ndarray, paths: np.n
     """Give all the paths the Doppler rate, and the shift of Doppler, at which the first is plainly stronger."""
     most, like = int(window.most_rate), paths[0]
     matches = dechirped(by_symbol(series, window, beam, like, int(np.rint(like[DELAY])), 1)[0], most)
-    barred = np.empty(len(matches), np.bool_)
-    barred.fill(False)
-    found, row = strongest(matches, window, like, barred)
-    shift, energy = found[DOPPLER] - like[DOPPLER], _energy(shifted(series, window, 0, 0))
-    steady = strongest(matches[most : most + 1], window, like, barred)[0]
-    best, plain = found[REAL] ** 2 + found[IMAGINARY] ** 2, steady[REAL] ** 2 + steady[IMAGINARY] ** 2
-    if best - plain > 4 * (energy * _energy(beam) - best) / len(beam):
+    found = best_tones(matches, window, like)
+    row, known = leader_of(found), energy(shifted(series, window, 0, 0))
+    shift, best, plain = found[row, DOPPLER] - like[DOPPLER], power_of(found, row), power_of(found, most)
+    if best - plain > 4 * (known * energy(beam) - best) / len(beam):
         for p in range(len(paths)):
             paths[p, DOPPLER] += shift
             paths[p, RATE] += row - most
@@ -173,7 +168,7 @@ def _hopped(window: Window, paths: np.ndarray, waveform: np.ndarray, left: np.nd
     Such a hop leaves the turn between symbols as it was, so no small step finds it. It changes the ramp within each.
     """
     symbols, turns = window.tones.shape[1], np.empty(len(left), np.complex64)
-    doppler, best, hop, own = paths[_leader(paths), DOPPLER], 0.0, 0, _energy(waveform)
+    doppler, best, hop, own = paths[leader_of(paths), DOPPLER], 0.0, 0, energy(waveform)
     for way in range(-1, 2):
         rotation(turns, window.times, float(way * symbols), 0.0)
         total = 0j
@@ -200,11 +195,11 @@ def _leaking(window: Window, left: np.ndarray, leader: np.ndarray, fresh: bool) 
     held = np.empty((count, symbols), np.complex64)
     held.fill(0)
     accumulate(held, into, left.reshape(length, symbols))
-    total, kept = _energy(left), 0
-    usual = max(total - _energy(held.reshape(-1)), 1e-5 * total) / (length - count)
+    total, kept = energy(left), 0
+    usual = max(total - energy(held.reshape(-1)), 1e-5 * total) / (length - count)
     back = np.empty((length, count), np.complex64)
     for r in range(count):
-        power = _energy(held[r])
+        power = energy(held[r])
         if power > usual * (1 + 4 / np.sqrt(symbols)):
             for l in range(length):
                 into[kept, l] = into[r, l]
@@ -225,29 +220,11 @@ def _turn_down(vector: np.ndarray, shapes: Shapes) -> None:
 
 
 @inner
-def _leader(paths: np.ndarray) -> int:
-    """The strongest path."""
-    leader = 0
-    for p in range(len(paths)):
-        if paths[p, REAL] ** 2 + paths[p, IMAGINARY] ** 2 > paths[leader, REAL] ** 2 + paths[leader, IMAGINARY] ** 2:
-            leader = p
-    return leader
-
-
-@inner
 def _left(beam: np.ndarray, waveform: np.ndarray) -> np.ndarray:
     left = np.empty(len(beam), np.complex64)
     for i in range(len(beam)):
         left[i] = beam[i] - waveform[0, i]
     return left
-
-
-@inner
-def _energy(values: np.ndarray) -> float:
-    total = np.float32(0)
-    for i in range(len(values)):
-        total += squared(values[i])
-    return np.float64(total)
 
 
 @inner

@@ -4,7 +4,8 @@ import numpy as np
 
 from otfs_dsp.detectors.pursuit.atoms import COLUMNS, DELAY, DOPPLER, IMAGINARY, RATE, REAL, Window, rotation, shifted
 from otfs_dsp.kernels.lanes import WIDTH, load, store, zeros
-from otfs_dsp.kernels.simd import dots, inner, squared
+from otfs_dsp.kernels.parts import inner
+from otfs_dsp.kernels.simd import dots, squared
 
 
 @inner
@@ -31,26 +32,71 @@ def by_symbol(
 
 
 @inner
-def strongest(matches: np.ndarray, window: Window, like: np.ndarray, barred: np.ndarray) -> tuple[np.ndarray, int]:
-    """The best of `matches` [row, n] at any Doppler of the link's, leaving out the rows that are `barred`.
+def best_tones(matches: np.ndarray, window: Window, like: np.ndarray) -> np.ndarray:
+    """A path `like` this one for each row of `matches` [row, n], at its best Doppler of the link's.
 
-    Returns a path `like` the one given, with that Doppler and with the correlation for its gain; and the row.
+    Its gain is the correlation, and its delay the row.
     """
-    middle = len(window.tones) // 2
-    first = min(max(middle + int(np.floor(2 * (-window.most_doppler - like[DOPPLER]) - window.most_rate)), 0), middle)
-    last = max(middle + int(np.ceil(2 * (window.most_doppler - like[DOPPLER]) + window.most_rate)), middle)
-    tones = window.tones[first : last + 1]
-    grid = np.empty((len(matches), len(tones)), np.complex64)
+    middle, reach = len(window.tones) // 2, 2 * window.most_doppler + window.most_rate + 1
+    first = min(max(int(middle - reach - 2 * like[DOPPLER] + 1), 0), middle)
+    tones = window.tones[first : max(int(middle + reach - 2 * like[DOPPLER]), middle) + 1]
+    grid, paths = np.empty((len(matches), len(tones)), np.complex64), np.empty((len(matches), COLUMNS))
     dots(grid, matches, tones, False)
-    path, best, found = np.empty(COLUMNS), -1.0, 0
-    path[REAL], path[IMAGINARY], path[DOPPLER], path[DELAY], path[RATE] = 0, 0, like[DOPPLER], like[DELAY], like[RATE]
     for row in range(len(matches)):
+        best = 0
         for q in range(len(tones)):
-            if squared(grid[row, q]) > best and not barred[row]:
-                best, found = squared(grid[row, q]), row
-                path[REAL], path[IMAGINARY] = grid[row, q].real, grid[row, q].imag
-                path[DOPPLER] = like[DOPPLER] + (first + q - middle) / 2
-    return path, found
+            if squared(grid[row, q]) > squared(grid[row, best]):
+                best = q
+        paths[row, REAL], paths[row, IMAGINARY] = grid[row, best].real, grid[row, best].imag
+        paths[row, DOPPLER], paths[row, DELAY], paths[row, RATE] = (
+            like[DOPPLER] + (first + best - middle) / 2,
+            row,
+            like[RATE],
+        )
+    return paths
+
+
+@inner
+def newcomers(found: np.ndarray, barred: np.ndarray, least: float, known: float, paths: np.ndarray) -> np.ndarray:
+    """Those of `best_tones` on taps not `barred` whose power is over `least`, strongest first, with gains.
+
+    After the first, they must be clear of the `paths` and of each other's sidelobes. `known` is the pilot's energy.
+    """
+    chosen, count = np.empty((len(found), COLUMNS)), 0
+    for tap in range(len(found)):
+        if barred[tap]:
+            found[tap, REAL] = found[tap, IMAGINARY] = 0
+    while True:
+        tap = leader_of(found)
+        power, clear = power_of(found, tap), True
+        if power <= least:
+            return chosen[:count]
+        for p in range(count):
+            apart = abs(chosen[p, DELAY] - tap)
+            clear &= apart > 2 and power * apart * apart > power_of(chosen, p) * known * known
+        for p in range(len(paths) if count else 0):
+            clear &= abs(paths[p, DELAY] - tap) > 2
+        if clear:
+            for i in range(COLUMNS):
+                chosen[count, i] = found[tap, i] / known if i <= IMAGINARY else found[tap, i]
+            count += 1
+        found[tap, REAL] = found[tap, IMAGINARY] = 0
+
+
+@inner
+def power_of(paths: np.ndarray, path: int) -> float:
+    """|g|^2."""
+    return paths[path, REAL] * paths[path, REAL] + paths[path, IMAGINARY] * paths[path, IMAGINARY]
+
+
+@inner
+def leader_of(paths: np.ndarray) -> int:
+    """The strongest path."""
+    leader = 0
+    for p in range(len(paths)):
+        if power_of(paths, p) > power_of(paths, leader):
+            leader = p
+    return leader
 
 
 @inner
