@@ -135,7 +135,7 @@ def _geometry(dataset: Dataset, shared: Json) -> np.ndarray | None:
 def _points(name: str, listed: Any) -> np.ndarray:
     try:
         rows = [entry.get("point") or [np.nan] * 3 if isinstance(entry, dict) else entry for entry in listed]
-        if (points := np.array(rows, float)).shape[1:] == (3,) and not (np.abs(points) > 1e8).any():
+        if (points := np.array(rows, float)).shape[1:] == (3,) and not (np.abs(points) > 1e15).any():
             return points
     except (TypeError, ValueError, OverflowError):
         pass
