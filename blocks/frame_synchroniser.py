@@ -72,7 +72,7 @@ class FrameSynchroniser(FrameCutter):
         """Pass over starts that are not worth a look. False if the next one is."""
         if not self.gated:
             return False
-        if (later := self._gate.skip(buffer.read, self._first)) > self._first:
+        if (later := self._gate.skip(buffer.read, self._first, buffer.end - self.link.frame_samples)) > self._first:
             self._first = later
             return True
         if self._search.is_wide:

@@ -9,7 +9,8 @@ from otfs_dsp.acquisition.timing import FrameSearch
 
 log = logging.getLogger("otfs")
 
-_ROUTINE = 64  # frames between two checks with no cause; there are more at first
+_ROUTINE = 64  # frames between two checks with no cause
+_FIRST = 1, 4, 16  # the frames that are checked as well
 _AT_ONCE = 4  # warnings; then one in each pause
 _PAUSE_S = 10  # of signal
 
@@ -39,7 +40,7 @@ class SlotWatch:
         while self._waiting and (ended or self._waiting[0] + needed <= buffer.end):
             start, count = self._waiting.popleft(), self._count
             self._count += 1
-            is_routine = count % _ROUTINE == 0 or (count < _ROUTINE and count.bit_count() == 1)
+            is_routine = count % _ROUTINE == 0 or count in _FIRST
             if start >= self._resume and (is_routine or self._search.is_joined(buffer.read, start)):
                 self._warn(start, self._search.latecomers(buffer.read, start))
         return self._waiting[0] - self._search.lookback if self._waiting else buffer.end

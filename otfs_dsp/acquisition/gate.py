@@ -9,21 +9,20 @@ so the noise may have any level or colour, and one antenna is enough. Until ther
 changed, everything is searched.
 """
 
-import math
 from fractions import Fraction
-from functools import lru_cache
 
 import numpy as np
-from scipy.linalg.blas import zherk
-from scipy.linalg.lapack import zhegv
 
 from otfs_dsp.acquisition.pilot_scan import Reader
+from otfs_dsp.kernels.covariance import covariance, is_below
+from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.simd import read_only
 from otfs_dsp.link import Link
 from otfs_dsp.packets.packet import payload_limit
 
 _SLICES = 8  # in a frame
 _REMEMBERED = 3 * _SLICES  # quiet ones
-_HEADS = 1, 2, 4  # slices at a burst's start, which must show it too
+_AT_ONCE = 2 * _SLICES
 _MARGIN = 0.8  # of the weakest SNR that can be decoded
 _DEVIATIONS = 2.5  # by which chance may hide it
 _CLEAR = 3  # times the spread of noise's eigenvalues: a rise this large is searched, even if it is too weak to decode
@@ -39,58 +38,42 @@ class Gate:
     def __init__(self, link: Link, origin: int, oversampling: float = 1) -> None:
         self._origin = origin
         self._length = max(int(link.frame_samples * oversampling) // _SLICES, 1)
-        self._snr = _MARGIN * _weakest_snr(link) / oversampling if payload_limit(link) >= 0 else 0
-        self._scatters: dict[int, np.ndarray] = {}
+        self._snr = _MARGIN * _weakest_snr(link) / oversampling if payload_limit(link) >= 0 else 0.0
         self._quiet = np.zeros((_REMEMBERED, link.antennas, link.antennas), complex)
+        self._unknown = np.full((_SLICES, link.antennas, link.antennas), np.nan, complex)
+        self._base, self._slices = 0, self._unknown[:1]  # the covariances from this slice on
         self._learned = 0
         self._free = _SLICES + 1  # the first slice that no burst reaches; one may have begun before the run did
-        self._index, self._is_open = -1, True
+        self._open = -1  # the latest slice in which a burst may start
 
     def occupied(self, until: int) -> None:
         """A burst lasts until this sample."""
         self._free = max(self._free, -((self._origin - until) // self._length))
 
-    def skip(self, read: Reader, first: int) -> int:
-        """`first` if a burst may start there; else a later sample to ask about. It reads one frame from `first`."""
-        index = (first - self._origin) // self._length
-        if index > self._index:
-            self._is_open, self._index = self._may_start(read, index), index
-        return first if self._is_open else self._origin + (index + 1) * self._length
+    def skip(self, read: Reader, first: int, last: int | None = None) -> int:
+        """`first` if a burst may start there; or else a later sample to ask about.
 
-    def _may_start(self, read: Reader, index: int) -> bool:
-        """Whether a burst may start in this slice. If one does, it fills the rest of a frame's slices."""
-        if not self._snr:
-            return True
-        for passed in range(max(self._index, self._free), min(index, self._index + _SLICES)):
-            if passed in self._scatters:
-                self._quiet[self._learned % _REMEMBERED] = self._scatters[passed]
-                self._learned += 1
-        known, later = self._scatters, range(index + 1, index + _SLICES)
-        self._scatters = {
-            i: known[i] if i in known else scatter(read(self._origin + i * self._length, self._length))
-            for i in (index, *later)
-            if i in known or i > index
-        }
-        if self._learned < len(later):
-            return True
-        sums = np.cumsum([self._scatters[i] for i in later], axis=0)
-        noise = self._quiet.sum(axis=0) / min(self._learned, _REMEMBERED)
-        lowest, highest = relative_extremes(sums[-1] / len(sums), noise)
-        rise = _CLEAR * 2 * math.sqrt(len(noise)) * self._error(len(sums))
-        if not lowest > 1 / (1 + rise):
-            return True
-        if highest < min(1 + rise, self._least(len(sums), self._snr)):
-            return False
-        snr = min(self._snr, (highest - 1) / 4)
-        return not any(relative_extremes(sums[n - 1] / n, noise)[1] < self._least(n, snr) for n in _HEADS)
-
-    def _error(self, slices: int) -> float:
-        """The relative error of a power that is measured over some slices, against the noise's."""
-        return math.sqrt((1 / slices + 1 / min(self._learned, _REMEMBERED)) / self._length)
-
-    def _least(self, slices: int, snr: float) -> float:
-        """The least eigenvalue that a burst gives over some slices."""
-        return (1 + snr) * (1 - _DEVIATIONS * self._error(slices))
+        It reads from `first` to one frame after it, or after `last` if that many have come, which saves calls.
+        """
+        origin, length = self._origin, self._length
+        index = (first - origin) // length
+        if index <= self._open or not self._snr:
+            return first
+        ahead = min((last - origin) // length - index, _AT_ONCE) if last and index > self._open + _SLICES else 0
+        end = index + max(ahead, 0) + _SLICES
+        if (missing := index + 1 - self._base - len(self._slices)) > _SLICES:
+            self._base, self._slices = index, self._unknown[:1]
+        elif missing > 0:
+            self._slices = np.concatenate([self._slices, self._unknown[:missing]])
+        base, known = self._base, self._base + len(self._slices)
+        samples = read_only(read(origin + known * length, max(end - known, 0) * length))
+        slices = _extended(self._slices, samples, length)
+        state = self._quiet, self._learned, self._free - base
+        opening, self._learned = _first_open(slices[: end - base], index - base, *state, self._snr, length)
+        self._base, self._slices = base + opening, slices[opening:]
+        if self._base + _SLICES <= end:
+            self._open, self._slices = self._base, self._slices[:_SLICES]  # as if `last` had not been given
+        return max(first, origin + self._base * length)
 
 
 def _weakest_snr(link: Link) -> float:
@@ -98,18 +81,68 @@ def _weakest_snr(link: Link) -> float:
     return 4 ** float(Fraction(link.code_rate)) - 1
 
 
-def scatter(samples: np.ndarray) -> np.ndarray:
-    """The sum of y y^H over samples [time, antenna], in double precision. Only its lower triangle is filled in."""
-    return zherk(1, samples.astype(complex).T, lower=1)
+@kernel
+def _extended(slices: np.ndarray, samples: np.ndarray, length: int) -> np.ndarray:
+    """The covariances of some slices, followed by those of the slices in `samples`."""
+    known, size, _ = slices.shape
+    result = np.empty((known + len(samples) // length, size, size), np.complex128)
+    for i in range(len(result)):
+        one = slices[i] if i < known else covariance(samples[(i - known) * length :][:length].copy())
+        for a in range(size):
+            for b in range(size):
+                result[i, a, b] = one[a, b]
+    return result
 
 
-def relative_extremes(covariance: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
-    """The least and greatest eigenvalue of a covariance, relative to another; NaN if either is not finite."""
-    ridge = (1e-9 * float(reference.trace().real) + 1e-200) * _identity(
-        len(reference)
-    )  # for a dead antenna, or silence
-    values, _, failed = zhegv(covariance + ridge, reference + ridge, jobz="N")
-    return (math.nan, math.nan) if failed else (float(values[0]), float(values[-1]))
+@kernel
+def _first_open(
+    slices: np.ndarray, first: int, quiet: np.ndarray, learned: int, free: int, snr: float, length: int
+) -> tuple[int, int]:
+    """The first slice from `first` on in which a burst may start, or which has too few after it to tell.
+
+    Those before it join the ring of `quiet` ones, from `free` on. Also returns how many have ever been `learned`.
+    """
+    index = 0
+    while index < first or index + _SLICES <= len(slices):
+        count = min(learned, _REMEMBERED)
+        if index >= first and _may_start(slices[index + 1 : index + _SLICES], quiet[:count], snr, length):
+            break
+        if index >= free and np.isfinite(np.trace(slices[index]).real):
+            for a in range(quiet.shape[1]):
+                for b in range(a + 1):
+                    quiet[learned % _REMEMBERED, a, b] = slices[index, a, b]
+            learned += 1
+        index += 1
+    return index, learned
 
 
-_identity = lru_cache(maxsize=4)(np.eye)
+@kernel
+def _may_start(later: np.ndarray, quiet: np.ndarray, snr: float, length: int) -> bool:
+    """Whether a burst of at least this SNR may fill the `later` slices, or the noise has fallen."""
+    if len(quiet) < len(later):
+        return True
+    noise, window = _mean(quiet), _mean(later)
+    error = np.sqrt((1 / len(later) + 1 / len(quiet)) / length)  # of a power, relative to the noise's
+    clear = 1 + _CLEAR * 2 * np.sqrt(len(noise)) * error
+    if not is_below(noise, clear, window):
+        return True
+    if is_below(window, min(clear, (1 + snr) * (1 - _DEVIATIONS * error)), noise):
+        return False
+    # Its first slices must show it too, or it starts later. A burst that is too weak to decode is given more room.
+    snr = snr / 4 if is_below(window, 1 + 2 * snr, noise) else snr
+    for head in range(1, len(later) // 2 + 1):
+        error = np.sqrt((1 / head + 1 / len(quiet)) / length)
+        if is_below(_mean(later[:head]), (1 + snr) * (1 - _DEVIATIONS * error), noise):
+            return False
+    return True
+
+
+@kernel
+def _mean(covariances: np.ndarray) -> np.ndarray:
+    count, size, _ = covariances.shape
+    mean = np.zeros((size, size), np.complex128)
+    for i in range(count):
+        for a in range(size):
+            for b in range(a + 1):
+                mean[a, b] += covariances[i, a, b] * (1 / count)
+    return mean

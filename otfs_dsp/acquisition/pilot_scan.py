@@ -14,10 +14,10 @@ from scipy.fft import fft, next_fast_len
 from scipy.special import gammainccinv
 
 from otfs_dsp.correlation import count_signals, doppler_grid, doppler_ramps, doppler_tones, principal_axes, search
+from otfs_dsp.kernels.covariance import covariance, factorise
 from otfs_dsp.kernels.dft import constant
 from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.memory import empty
-from otfs_dsp.kernels.simd import LANES, matmul
+from otfs_dsp.kernels.simd import LANES, matmul, read_only, scaled, squared
 from otfs_dsp.link import Link
 from otfs_dsp.pilots import pilot_grids
 
@@ -29,6 +29,7 @@ DRIFT = 4
 
 _FALSE_ALARM = 1e-3  # per scan, before the margin below; with it, noise alone never passes
 _REPEATS = 2  # another device's guard and pilot add coherently, which up to doubles the variance of a correlation
+_PRECISION = 1e-6  # dimensions with less than this share of the power hold only rounding
 _FADED = 0.25  # a symbol with less than this share of the usual amplitude has lost its timing
 
 
@@ -71,81 +72,74 @@ class Scan:
     """The starts from sample `first` on, for all devices or `only` one.
 
     Attributes:
+        first: the start at lag 0.
         evidence: [device, lag], at the best Doppler. It is above 1 for a path or a ghost.
     """
 
     def __init__(self, link: Link, read: Reader, first: int, only: int | None = None) -> None:
-        self._link, self._read, self.first = link, read, first
+        self._link, self.first = link, first
         self._known = known = templates_of(link)
-        rows = self._rows(first, known.size).T
-        cells = empty((len(rows), rows[0].size))
-        cells.reshape(rows.shape)[:] = rows
-        self._offset = cells.sum(axis=1) / np.float32(cells.shape[1])
-        cells -= self._offset[:, None]
-        self._whitener = self._whitening(cells)
-        signal = matmul(self._whitener.T, cells[None]).reshape(-1, *rows.shape[1:])
-        self._powers = _running_powers(signal)
-        devices = slice(None) if only is None else slice(only, only + 1)
-        self._energy, self._ramps = search(link, signal, known.spectra[devices], known.lags, known.length)
-        self._row = devices.start or 0
+        self._row = link.delay_bins + link.cyclic_prefix - link.guard_bins  # the first template's, at lag 0
+        samples = read(first - link.delay_bins, link.frame_samples + 2 * link.delay_bins + known.size)
+        span = slice(self._row, self._row + link.frame_samples - link.symbol_samples + known.size)
+        self._white = _whitened(read_only(_strongest(link, samples, span)), span.start, span.stop)
+        signal, self._powers = _rows(self._white, self._row, link.symbol_samples, link.doppler_bins, known.size)
         self._threshold = _threshold(link, len(signal))
+        devices = slice(0, link.devices) if only is None else slice(only, only + 1)
+        self._energy, self._ramps = search(link, signal, known.spectra[devices], known.lags, known.length)
+        self._lowest = devices.start
         self.evidence = np.zeros((link.devices, known.lags), np.float32)
         _weigh(self.evidence[devices], self._energy, known.energies[devices], self._powers, self._threshold)
 
     def locate(self, device: int, lag: int) -> int:
         """The sample at which the path starts that shows at this lag, itself or as a ghost."""
-        link, known, at = self._link, self._known, self.first + lag
+        link, known = self._link, self._known
         share = self.evidence[device, lag] * self._threshold / known.sent[0].size  # of one dimension's power
         if share > 2 * (min(link.cyclic_prefix, 2 * link.guard_bins) / known.length) ** 2:
-            return at
-        pattern, places = self._pattern(device, lag), [at, *(at + known.ghosts).tolist()]
-        sums = np.array([np.einsum("nt,nta->ta", pattern, self._rows(place, known.length)) for place in places])
-        matches = known.ramps @ (sums - np.outer(pattern.sum(axis=0), self._offset)) @ self._whitener
-        return places[(np.abs(matches) ** 2).sum(axis=2).max(axis=1).argmax()]
+            return self.first + lag
+        pattern, _ = self._pattern(device, lag)
+        lags = [lag, *(lag + known.ghosts).tolist()]
+        sums = np.array([_matches(self._white, self._row + at, link.symbol_samples, pattern)[1] for at in lags])
+        energies = (np.abs(known.ramps @ sums) ** 2).sum(axis=2)  # a ghost is too short to tell its ramp
+        return self.first + lags[energies.max(axis=1).argmax()]
 
     def is_in_every_symbol(self, device: int, lag: int) -> bool:
         """Whether a path is as strong in each symbol as in the rest, within the noise, or as large a share of it.
 
         Lost samples pass neither test. An interferer that joins in passes the first, and a gain step the second.
         """
-        known, row = self._known, device - self._row
-        pattern = self._pattern(device, lag) * known.ramps[self._ramps[row, lag, self._energy[row, lag].argmax()]]
-        sums = (pattern[:, None] @ self._rows(self.first + lag, known.length))[:, 0]
-        matches = (sums - np.outer(pattern.sum(axis=1), self._offset)) @ self._whitener
-        total, energies = matches.sum(axis=0), known.energies[device]
-        amplitudes = np.abs(matches @ total.conj()) / (np.linalg.norm(total) + 1e-30) / (energies + 1e-30)
-        if _is_even(amplitudes, energies):
+        known, (pattern, ramp) = self._known, self._pattern(device, lag)
+        matches, _ = _matches(self._white, self._row + lag, self._link.symbol_samples, pattern * known.ramps[ramp])
+        if _is_even(matches, known.energies[device]):
             return True
-        levels = (self._powers[lag + known.length] - self._powers[lag]) / known.length
-        return _is_even(amplitudes / np.sqrt(levels + 1e-6 * levels.max() + 1e-30), energies)
+        levels = (self._powers[lag + known.length] - self._powers[lag])[:, None] / known.length
+        return _is_even(matches / np.sqrt(levels + _PRECISION * levels.max() + 1e-30), known.energies[device])
 
-    def _pattern(self, device: int, lag: int) -> np.ndarray:
-        """What matches a path from symbol to symbol: [n, time]."""
-        doppler = self._energy[device - self._row, lag].argmax()
-        return self._known.sent[device] * doppler_tones(self._link)[doppler, :, None]
+    def _pattern(self, device: int, lag: int) -> tuple[np.ndarray, int]:
+        """What matches a path from symbol to symbol, [n, time]; and which ramp does within one."""
+        place = device - self._lowest, lag
+        doppler = self._energy[place].argmax()
+        return self._known.sent[device] * doppler_tones(self._link)[doppler, :, None], self._ramps[place][doppler]
 
-    def _rows(self, first: int, length: int) -> np.ndarray:
-        """`length` samples from where each symbol's template would begin: [n, time, antenna]."""
-        link = self._link
-        count = link.frame_samples - link.symbol_samples + length
-        samples = self._read(first + link.cyclic_prefix - link.guard_bins, count)
-        shape, step = (link.doppler_bins, length, link.antennas), link.antennas * samples.itemsize
-        return np.ndarray(shape, samples.dtype, samples, 0, (link.symbol_samples * step, step, samples.itemsize))
 
-    def _whitening(self, cells: np.ndarray) -> np.ndarray:
-        """[antenna, dimension] for `cells` [antenna, (l, n)]: onto enough to hold every strong device, at unit power.
+def _strongest(link: Link, samples: np.ndarray, span: slice) -> np.ndarray:
+    """Samples [time, antenna] in as few dimensions as hold every strong device of the `span`, or LANES if that is more.
 
-        The first and last symbols reach into the neighbouring frames, whose devices are not worth a dimension.
-        """
-        symbols, most = self._link.doppler_bins, max(self._known.sent[0].size // 8, 1)
-        kept = None
-        if len(cells) > min(LANES, most):
-            inner = cells.reshape(len(cells), -1, symbols)[:, :, 1:-1].reshape(len(cells), -1) if symbols > 4 else cells
-            powers, axes = principal_axes(inner.T, 1e-12)
-            kept = axes[:, : min(LANES * max(-(-count_signals(powers, inner.shape[1]) // LANES), 1), most)]
-            cells = matmul(kept.T, cells[None])[0]
-        powers, axes = principal_axes(cells.T, 1e-12)
-        return ((axes if kept is None else kept @ axes) * np.sqrt(cells.shape[1] / powers)).astype(np.complex64)
+    Its first and last symbols reach into the neighbouring frames, whose devices are not worth a dimension.
+    """
+    most = max(templates_of(link).sent[0].size // 8, 1)
+    if link.antennas <= min(LANES, most):
+        return samples
+    parts = samples.view(np.float32)
+    if not np.isfinite(peak := max(parts.max(), -parts.min())):
+        return _strongest(link, np.nan_to_num(samples, posinf=0, neginf=0), span)
+    if not 1e-12 < peak < 1e12:
+        samples = samples / max(peak, np.float32(1e-30))
+    edge = link.symbol_samples if link.doppler_bins > 4 else 0
+    inner = samples[span.start + edge : span.stop - edge]
+    powers, axes = principal_axes(inner, 1e-36)
+    count = min(LANES * max(-(-count_signals(powers, len(inner)) // LANES), 1), most)
+    return matmul(samples, axes[None, :, :count])[0]
 
 
 @lru_cache(maxsize=16)
@@ -156,23 +150,94 @@ def _threshold(link: Link, dimensions: int) -> float:
     return float(_REPEATS * gammainccinv(dimensions, _FALSE_ALARM / tests))
 
 
-def _is_even(amplitudes: np.ndarray, energies: np.ndarray) -> bool:
-    usual = np.sort(amplitudes)[-(len(amplitudes) // 6 + 1)]
-    return not ((amplitudes < _FADED * usual) & ((usual - amplitudes) * np.sqrt(2 * energies) > 6)).any()
+@kernel
+def _whitened(samples: np.ndarray, first: int, end: int) -> np.ndarray:
+    """Samples [time, antenna] as [dimension, time], white and with no mean from `first` to `end`. NaN counts as 0."""
+    count, antennas = samples.shape
+    finite, means = np.empty_like(samples), np.zeros(antennas, np.complex128)
+    for t in range(count):
+        for a in range(antennas):
+            value = samples[t, a]
+            finite[t, a] = value if abs(value.real) + abs(value.imag) < np.inf else 0
+            if first <= t < end:
+                means[a] += finite[t, a]
+    lower, trace = covariance(finite[first:end]), 0.0
+    for a in range(antennas):
+        means[a] *= 1 / (end - first)
+        trace += lower[a, a].real * 1e-6  # so that a large mean leaves no negative power by rounding
+        for b in range(a + 1):
+            lower[a, b] -= means[a] * means[b].conjugate()
+        trace += lower[a, a].real
+    factorise(lower, _PRECISION * trace + 1e-76)
+    white = np.empty((antennas, count), np.complex64)
+    for a in range(antennas):
+        row, scale = white[a], 1 / lower[a, a].real
+        mean, gain = np.complex64(means[a]), np.float32(scale)
+        for t in range(count):
+            row[t] = scaled(finite[t, a] - mean, gain)
+        for b in range(a):
+            weight, other = np.complex64(lower[a, b] * scale), white[b]
+            for t in range(count):
+                row[t] -= weight * other[t]
+    return white
 
 
 @kernel
-def _running_powers(signal: np.ndarray) -> np.ndarray:
-    """Of `signal` [dimension, l, n], the mean power over the dimensions, summed over all before l: [l, n]."""
-    dimensions, size, symbols = signal.shape
-    sums = np.zeros((size + 1, symbols))
-    for l in range(size):
-        for d in range(dimensions):
-            for n in range(symbols):
-                sums[l + 1, n] += signal[d, l, n].real ** 2 + signal[d, l, n].imag ** 2
+def _rows(white: np.ndarray, first: int, step: int, symbols: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """`size` samples of each symbol, [dimension, l, n]; and their mean power, summed over all before l: [l, n]."""
+    signal, sums = np.empty((len(white), size, symbols), np.complex64), np.zeros((size + 1, symbols))
+    for n in range(symbols):
+        for l in range(size):
+            power = np.float32(0)
+            for d in range(len(white)):
+                signal[d, l, n] = value = white[d, np.uintp(first + n * step + l)]
+                power += squared(value)
+            sums[l + 1, n] = sums[l, n] + power / len(white)
+    return signal, sums
+
+
+@kernel
+def _matches(white: np.ndarray, first: int, step: int, pattern: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The samples times a `pattern` [n, time], summed over time: [n, dimension]; and over n: [time, dimension]."""
+    symbols, length = pattern.shape
+    by_symbol, by_time = np.zeros((symbols, len(white)), np.complex128), np.zeros((length, len(white)), np.complex64)
+    for d in range(len(white)):
         for n in range(symbols):
-            sums[l + 1, n] = sums[l, n] + sums[l + 1, n] / dimensions
-    return sums
+            row, total = white[d, first + n * step :], np.complex64(0)
+            for t in range(length):
+                product = pattern[n, t] * row[t]
+                by_time[t, d] += product
+                total += product
+            by_symbol[n, d] = total
+    return by_symbol, by_time
+
+
+@kernel
+def _is_even(matches: np.ndarray, energies: np.ndarray) -> bool:
+    """Whether no symbol's match, [n, dimension], falls surely and far below the usual one of the best third."""
+    symbols, dimensions = matches.shape
+    amplitudes, totals, norm = np.zeros(symbols), np.zeros(dimensions, np.complex128), 1e-60
+    for d in range(dimensions):
+        for n in range(symbols):
+            totals[d] += matches[n, d]
+        norm += totals[d].real ** 2 + totals[d].imag ** 2
+    for n in range(symbols):
+        along = 0j
+        for d in range(dimensions):
+            along += matches[n, d] * totals[d].conjugate()
+        amplitudes[n] = abs(along) / np.sqrt(norm) / (energies[n] + 1e-30)
+    usual = np.inf
+    for candidate in amplitudes:  # the one that has a sixth above it; a sort would take longer to compile than this
+        higher = 0
+        for other in amplitudes:
+            if other > candidate:
+                higher += 1
+        if higher <= symbols // 6:
+            usual = min(usual, candidate)
+    for n in range(symbols):
+        if amplitudes[n] < _FADED * usual and (usual - amplitudes[n]) * np.sqrt(2 * energies[n]) > 6:
+            return False
+    return True
 
 
 @kernel

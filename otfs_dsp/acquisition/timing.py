@@ -1,20 +1,21 @@
 """Where a frame starts in a stream."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from otfs_dsp.acquisition.burst_search import BurstSearch
-from otfs_dsp.acquisition.gate import relative_extremes, scatter
 from otfs_dsp.acquisition.pilot_scan import DRIFT, Reader, Scan, templates_of
-from otfs_dsp.kernels.memory import empty
+from otfs_dsp.kernels.covariance import covariance, is_below
+from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.link import Link
 
 _WITNESSES = 3  # devices asked whether a frame is whole
 _SURE = 1.5  # the evidence for naming a device
 _WATCHED = 4  # antennas, for a signal that joins a frame
+_LISTENING = 8  # antennas, for the search of a whole frame
 _MOST_PROPOSALS = 8
 LEEWAY = 2
 """The samples by which a path may seem to be out of its place, since arrivals between taps are rounded outwards."""
@@ -48,12 +49,12 @@ class FrameSearch:
         self.lags = known.lags
         self.lookback = 2 * link.delay_bins + self.lags
         self.lookahead = link.frame_samples + 2 * link.delay_bins + self.lags + known.size
-        self.is_wide = len(known.ramps) > 2
+        self.is_wide = len(known.ramps) > 2 and link.doppler_bins > 1
+        self._few = replace(link, array=(min(link.antennas, _LISTENING), 1), positions=None)
         self._rivals = np.append([-1, 1], known.ghosts)
 
     def look(self, read: Reader, first: int) -> Found | None:
         """The frame that has a path, or a ghost of one, among the `lags` starts from sample `first`."""
-        read = self._normalised(read, first)
         scan = Scan(self._link, read, first)
         device, lag = divmod(int(scan.evidence.argmax()), self.lags)
         if not scan.evidence[device, lag] > 1:
@@ -75,7 +76,7 @@ class FrameSearch:
         """
         link = self._link
         samples = np.pad(read(first, link.frame_samples), ((0, link.frame_samples), (0, 0)))
-        proposals = self._bursts.propose(np.nan_to_num(samples, posinf=0, neginf=0), thorough=True)
+        proposals = _bursts(link).propose(np.nan_to_num(samples, posinf=0, neginf=0), thorough=True)
         places = [at for _, at in proposals[:_MOST_PROPOSALS] if at <= link.frame_samples // 4]
         if places:
             return first + max(min(places) - self.lags // 2, 0), True
@@ -84,24 +85,31 @@ class FrameSearch:
     def is_joined(self, read: Reader, start: int) -> bool:
         """Whether the end of the frame at `start` holds a signal that its beginning lacks."""
         link = self._link
-        frame, early = read(start, link.frame_samples)[:, :_WATCHED], link.guard_bins + LEEWAY
-        quarter = max(link.frame_samples // 4, 1)
-        end = scatter(frame[-quarter:]) / quarter
-        for count in (self.lags - self.slack - early, quarter // 2):  # what a look did not cover; and a finer test
-            chance = max(1 - (math.sqrt(len(end)) + 1) / math.sqrt(max(count, 1)), 0) ** 2
-            if chance and relative_extremes(scatter(frame[early : early + count]) / count, end)[0] < 0.8 * chance:
+        frame, early, quarter = read(start, link.frame_samples), link.guard_bins + LEEWAY, link.frame_samples // 4
+
+        def measured(first: int, count: int) -> np.ndarray:
+            return covariance(frame[first : first + count, :_WATCHED].copy())
+
+        end = measured(link.frame_samples - quarter, quarter)
+        for count in (self.lags - self.slack - early, quarter // 2):  # up to where a look stops; and a finer test
+            least = 0.8 * max(1 - (math.sqrt(len(end)) + 1) / math.sqrt(max(count, 1)), 0) ** 2  # by chance
+            if least and not is_below(end, 1 / least, measured(early, count)):
                 return True
         return False
 
     def latecomers(self, read: Reader, start: int) -> tuple[tuple[int, int], ...]:
         """Each device whose own frame starts within the one at `start` but past its guard, and where."""
-        link, found = self._link, []
-        samples = np.nan_to_num(read(start, 2 * link.frame_samples), posinf=0, neginf=0)
+        link, found = self._few, []
+        if link.doppler_bins < 2:
+            return ()
+
+        def few(first: int, count: int) -> np.ndarray:
+            return np.nan_to_num(read(first, count)[:, : link.antennas], posinf=0, neginf=0)
+
         delays = range(link.guard_bins + LEEWAY + 1, link.frame_samples - self.slack - LEEWAY)
-        proposals = self._bursts.propose(samples, thorough=False) if link.doppler_bins > 1 else []
+        proposals = _bursts(link).propose(few(start, 2 * link.frame_samples), thorough=False)
         for device, delay in [proposal for proposal in proposals if proposal[1] in delays][:_MOST_PROPOSALS]:
-            first = start + delay - self.lags // 2
-            scan = Scan(link, self._normalised(read, first), first, only=device)
+            scan = Scan(link, few, start + delay - self.lags // 2, only=device)
             lag = int(scan.evidence[device].argmax())
             if scan.evidence[device, lag] > _SURE and (place := scan.locate(device, lag)) - start in delays:
                 found.append((device, place))
@@ -112,51 +120,48 @@ class FrameSearch:
         guard = self._link.guard_bins
         if not guard < anchor - scan.first < self.lags - guard:
             scan = Scan(self._link, read, anchor - self.lags // 2)
-        heard = np.flatnonzero((scan.evidence > 1).any(axis=1))
-        evidence = scan.evidence[heard]
-        lag = self._earliest(evidence, anchor - scan.first)
+        lag = _earliest(scan.evidence, anchor - scan.first, guard, self._rivals)
+        start, inside, outside = scan.first + lag, [], []
+        for device in np.flatnonzero(scan.evidence.max(axis=1) > 1).tolist():
+            row = scan.evidence[device].tolist()
+            strength = max(row[lag : lag + guard + 1])
+            inside.append((strength, device, row.index(strength, lag)))
+            if max(row) > _SURE and self._is_stray((peak := row.index(max(row))) - lag):
+                outside.append((device, scan.locate(device, peak)))
         # Lost samples break every device's pilots, whereas a fade within the frame is one device's own.
-        inside = scan.evidence[:, lag : lag + guard + 1]
-        strengths, start = inside.max(axis=1), scan.first + lag
-        witnesses = (u for u in np.argsort(-strengths)[:_WITNESSES] if strengths[u] >= strengths.max() / 4)
-        if not any(scan.is_in_every_symbol(u, lag + inside[u].argmax()) for u in witnesses):
+        witnesses = sorted(inside, reverse=True)[:_WITNESSES]
+        if not any(strength >= witnesses[0][0] / 4 and scan.is_in_every_symbol(*path) for strength, *path in witnesses):
             return Found(start, whole=False), 0
-        peaks = zip(heard.tolist(), evidence.argmax(axis=1).tolist(), strict=True)
-        places = [
-            (u, scan.locate(u, at)) for u, at in peaks if self._is_stray(at - lag) and scan.evidence[u, at] > _SURE
-        ]
-        strays = tuple((u, place) for u, place in places if self._is_stray(place - start))
-        return Found(start, True, strays), len(heard) - len(strays)
-
-    @cached_property
-    def _bursts(self) -> BurstSearch:
-        return BurstSearch(self._link, 1)
+        strays = tuple((device, place) for device, place in outside if self._is_stray(place - start))
+        return Found(start, True, strays), len(inside) - len(strays)
 
     def _is_stray(self, delay: int) -> bool:
         return not -LEEWAY <= delay <= self._link.guard_bins + LEEWAY
 
-    def _normalised(self, read: Reader, first: int) -> Reader:
-        """A reader of all that one look may read, scaled to a peak of 1, with any NaN or infinity as zero."""
-        origin = first - self.lookback
-        parts = read(origin, self.lookback + self.lookahead).view(np.float32)
-        if not np.isfinite(peak := max(parts.max(), -parts.min())):
-            parts = np.nan_to_num(parts, posinf=0, neginf=0)
-            peak = np.abs(parts).max()
-        scaled = np.divide(parts, max(peak, np.float32(1e-30)), out=empty(parts.shape, np.float32))
-        return lambda start, length: scaled.view(np.complex64)[start - origin :][:length]
 
-    def _earliest(self, evidence: np.ndarray, anchor: int) -> int:
-        """The lag of the earliest path within Mg of the path at `anchor`, from the evidence [device, lag]."""
-        guard, edge = self._link.guard_bins, self._link.delay_bins + 1
-        padded = np.zeros((len(evidence), self.lags + 2 * edge), np.float32)
-        padded[:, edge:-edge] = evidence
-        devices, lags = np.nonzero(evidence > 1)
-        rivals = padded[devices[:, None], edge + lags[:, None] + self._rivals]
-        is_path = (evidence[devices, lags] >= rivals.max(axis=1)) & (lags >= anchor - guard)
-        lags, before = lags[is_path], rivals[is_path, 0]
-        if not len(lags) or (earliest := int(lags.min())) > anchor:
-            return anchor
-        # A path between two taps shows on both. The frame starts on the earlier, if the latest path still fits.
-        latest = lags[lags <= earliest + guard].max()
-        spills = (before[lags == earliest] > 1).any() and latest - earliest < guard
-        return earliest - 1 if spills else earliest
+@lru_cache(maxsize=2)
+def _bursts(link: Link) -> BurstSearch:
+    return BurstSearch(link, 1)
+
+
+@kernel
+def _earliest(evidence: np.ndarray, anchor: int, guard: int, rivals: np.ndarray) -> int:
+    """The lag of the earliest path within `guard` of the one at `anchor`, from the evidence [device, lag].
+
+    A path stands above its `rivals`: the lags beside it, and those of which it could be a ghost.
+    """
+    devices, lags = evidence.shape
+    earliest, latest, spills = anchor + 1, anchor, False
+    for lag in range(max(anchor - guard, 0), lags):
+        for device in range(devices):
+            is_path = evidence[device, lag] > 1 and lag <= earliest + guard
+            for rival in rivals:
+                if is_path and 0 <= lag + rival < lags:
+                    is_path = evidence[device, lag] >= evidence[device, lag + rival]
+            if is_path:
+                earliest, latest = min(earliest, lag), lag
+                spills |= lag == earliest and lag > 0 and evidence[device, lag - 1] > 1
+    if earliest > anchor:
+        return anchor
+    # A path between two taps shows on both. The frame starts on the earlier, if the latest path still fits.
+    return earliest - 1 if spills and latest - earliest < guard else earliest
