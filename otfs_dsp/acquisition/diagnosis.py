@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from otfs_dsp.acquisition.calibration import Calibration
 from otfs_dsp.acquisition.misreading import CONVINCING, Reading, Sighting, Stretch
 from otfs_dsp.direction import fit_direction
 from otfs_dsp.link import Link
@@ -26,9 +27,10 @@ class Diagnosis:
         link: Link,
         sample_rate: float | None = None,
         frequency_hz: float | None = None,
-        calibration: np.ndarray | None = None,
+        calibration: np.ndarray | Calibration | None = None,
     ) -> None:
-        self._link, self._gains = link, 1 if calibration is None else np.ravel(calibration)
+        gains = calibration.gains if isinstance(calibration, Calibration) else calibration
+        self._link, self._gains = link, 1 if gains is None else np.ravel(gains)
         ratio = (sample_rate or link.sample_rate) / link.sample_rate
         self._given = Reading(link.antennas, ratio, link.carrier_hz - (frequency_hz or link.carrier_hz))
         self._frame = math.ceil(link.frame_samples * ratio)
