@@ -165,6 +165,9 @@ class BurstTracker:
     def _give(self, before: float) -> Iterator[list[Burst]]:
         """The groups whose first burst arrives before this time."""
         link = self._link
+        for burst in [burst for burst in self._bursts if burst.arrival < before + link.guard_bins + 2]:
+            if burst.payload is not None and burst.disturbance > burst.noise:
+                self._attempt(burst)  # for the sake of its estimates
         self._bursts.sort(key=lambda burst: burst.arrival)
         while self._bursts and (arrival := self._bursts[0].arrival) < before:
             count = sum(b.arrival <= arrival + link.guard_bins + 2 for b in self._bursts) if link.slotted else 1
