@@ -4,14 +4,18 @@ Once it is shifted and cut out, a burst is an ordinary frame of one device at on
 decoder are those of the slotted receiver.
 """
 
+import math
 from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg.blas import cgeru
+from scipy.special import gammainccinv
 
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.acquisition.burst_beam import Beamformer
-from otfs_dsp.acquisition.burst_search import BurstSearch, whitened
+from otfs_dsp.acquisition.burst_search import whitened
 from otfs_dsp.acquisition.resample import Interpolator, matched_filter
 from otfs_dsp.channel import delay_taps, rotation, time_scale, tone
 from otfs_dsp.detectors.pursuit.beam import fit_beam
@@ -25,7 +29,9 @@ from otfs_dsp.packets.packet import encode_packet
 
 _SIGNIFICANT = 14.0  # a path shows at a delay where the pilot matches this many times better than noise does
 _WEAKEST_PATH = 0.02  # of the strongest's power; below that are the pilot's own sidelobes
-_QUIETEST = 0.05  # of the burst's own power: a symbol's noise cannot be measured below this
+_QUIETEST = 0.05  # of the beam's power: a symbol's noise cannot be measured below this
+_FALSE_ALARM = 1e-7
+_OFF_THE_TAP = 0.1  # samples; a cut that missed the strongest path by more is worth making again
 
 
 def margin(link: Link) -> int:
@@ -42,6 +48,7 @@ class Burst:
     Attributes:
         evidence: of its pilot, at the latest try; above 1 for a likely burst.
         payload: None until it is decoded.
+        is_echo: its payload was `known` from the start, since it is a further arrival of another burst.
         start: the time of its `paths`' zero delay.
         doppler_hz: what it was shifted back by, which its `paths` leave out.
         signature: what multiplies those paths at each antenna.
@@ -49,15 +56,17 @@ class Burst:
         disturbance: how much of that has been cancelled or changed since the latest try.
     """
 
-    def __init__(self, link: Link, ratio: int, device: int, anchor: int) -> None:
-        self.device, self.anchor = device, anchor
+    def __init__(
+        self, link: Link, ratio: int, device: int, anchor: int, doppler_hz: float, known: bytes | None = None
+    ) -> None:
+        self.device, self.anchor, self.doppler_hz = device, anchor, doppler_hz
         self.first = anchor - ratio * margin(link)
         self.last = anchor + ratio * (link.frame_samples + margin(link))
         self._link, self._beam_link, self._ratio = link, _beam_link(link), ratio
-        self.payload: bytes | None = None
+        self.payload, self.is_echo = known, known is not None
         self.paths: tuple[Path, ...] = ()
-        self.start = anchor / ratio
-        self.evidence = self.doppler_hz = self.noise = self.disturbance = 0.0
+        self.start = self._strongest = anchor / ratio
+        self.evidence = self.noise = self.disturbance = 0.0
         self.tries = 0
         self.signature = np.zeros(link.antennas, np.complex64)
         self._waveform = np.zeros(self.last - self.first, np.complex64)  # times the signature, it is what was cancelled
@@ -67,24 +76,24 @@ class Burst:
         """The time of the centre of its first pulse."""
         return self.start + min(delay_taps(self._link, path) for path in self.paths)
 
-    def attempt(self, search: BurstSearch, residual: np.ndarray) -> float:
+    def attempt(self, residual: np.ndarray) -> float:
         """Fit the burst afresh, and cancel it from its own part of the `residual` [time, antenna], in place.
 
-        If it decodes, or has before, it is cancelled whole; otherwise as far as the decoder believes it. Returns the
-        power by which that changed the residual.
+        If it decodes, or has before, it is cancelled whole; otherwise as far as the decoder believes it. It may turn
+        out to have no path. Returns the power by which the residual changed.
         """
         old_signature, old_waveform = self.signature, self._waveform
-        samples = residual + np.outer(old_waveform, old_signature) if self.paths else residual
-        values, colour = whitened(samples)
         self.tries, self.disturbance = self.tries + 1, 0.0
-        if self.payload is None or not self.paths:
-            _, self.doppler_hz, self.evidence = match = search.match(values, self.device, self.anchor - self.first)
-            self.start, self.paths = (self.first + match.start) / self._ratio, ()
-        if self.evidence > 1:
-            self._fit(samples, values, colour)
-        if not self.paths:
-            self.signature, self._waveform = np.zeros_like(old_signature), np.zeros_like(old_waveform)
-        np.subtract(samples, np.outer(self._waveform, self.signature), out=residual)
+        if self.paths:
+            _add(residual, old_waveform, old_signature)
+            if self.payload is None:
+                self.doppler_hz += Device(self.device, self.paths).strongest.doppler_hz
+                self.paths = ()
+        self._fit(residual)
+        if self.paths:
+            _add(residual, self._waveform, -self.signature)
+        else:
+            self.signature = np.zeros_like(old_signature)
         return _distance(old_signature, old_waveform, self.signature, self._waveform) / len(residual)
 
     def physical_paths(self, origin: float) -> tuple[Path, ...]:
@@ -105,106 +114,124 @@ class Burst:
         It is of the burst's part of the `residual`, or without that, of what was cancelled from it.
         """
         link, shift = self._link, self._shift().conj()[:, None]
-        samples = self._cut((self._waveform[:, None] if residual is None else residual) * shift, origin, 1.0)
+        samples = self._cut(
+            (self._waveform[:, None] if residual is None else residual) * shift, origin, 1.0, link.frame_samples
+        )
         turn = tone(self.doppler_hz / link.sample_rate, origin - self.first / self._ratio, link.frame_samples)
         samples *= turn.astype(np.complex64)[:, None]
         return samples * self.signature if residual is None else samples
 
-    def _fit(self, samples: np.ndarray, values: np.ndarray, colour: np.ndarray) -> None:
-        """`values` are the `samples` whitened, and `colour` takes them back. Until the end, all is in their units."""
-        link, beam_link = self._link, self._beam_link
+    def _fit(self, samples: np.ndarray) -> None:
+        """Until its end, this works on the samples once they are shifted, cut and whitened, and in those units."""
+        link, beam_link, shape = self._link, self._beam_link, (self._link.doppler_bins, self._link.symbol_samples)
         shift, scale = self._shift(), time_scale(link, self.doppler_hz) if self._ratio > 1 else 1.0
-        values *= shift.conj()[:, None]
-        paths = self.paths or (self._locate(values, scale),)
-        symbols = self._cut(values, self.start, scale).reshape(link.doppler_bins, link.symbol_samples, -1)
-        beamformer = Beamformer(symbols)
-        signature = beamformer.signature(
-            self._through(paths, _pilot(link, self.device), True).reshape(len(symbols), -1)
-        )
+        samples, paths = samples * shift.conj()[:, None], self.paths
+        if paths:
+            samples = self._cut(samples, self.start, scale, link.frame_samples)
+            values, colour = whitened(samples)
+        else:
+            reach = link.guard_bins + 1
+            self.start = self._strongest - reach
+            samples = self._cut(samples, self.start, scale, link.frame_samples + 2 * reach)
+            values, colour = whitened(samples)
+            earliest, strongest = self._locate(values)
+            if self.evidence <= 1:
+                return
+            self.start += earliest
+            samples, values = samples[earliest:][: link.frame_samples], values[earliest:][: link.frame_samples]
+            paths = (Path((strongest - earliest) / link.sample_rate, 0.0, 1.0, (0.0, 0.0)),)
+        beamformer = Beamformer(values.reshape(*shape, -1))
+        signature = beamformer.signature(self._as_frame(paths, _pilot(link, self.device)).reshape(shape))
         beam, powers = beamformer.beam(signature)
-        cells = beam[:, link.cyclic_prefix :]
-        if self.payload is None or not self.paths:
-            paths = fit_beam(beam_link, self.device, cells, paths, weights=1 / powers)
+        cells, data = beam[:, link.cyclic_prefix :], None
+        paths = fit_beam(beam_link, self.device, cells, paths, weights=1 / powers)
+        if not paths:
+            self.paths = ()
+            return
         own = sum(abs(path.gain) ** 2 for path in paths) / link.pilot_cells
-        noises = np.maximum(powers - own, _QUIETEST * own)
-        data = None
-        if paths and self.payload is None:
+        precisions = 1 / np.maximum(powers - own, _QUIETEST * powers.min())
+        if self.payload is None:
             grid, devices = demodulate(beam_link, beam.reshape(-1, 1, 1)), [Device(self.device, paths)]
-            if decoded := decode_frame(beam_link, grid, devices, 1 / noises).get(self.device):
+            if decoded := decode_frame(beam_link, grid, devices, precisions).get(self.device):
                 self.payload, data = decoded.payload, decoded.means
         if self.payload is not None:
-            data = encode_packet(link, self.device, self.payload)
-            paths = fit_beam(beam_link, self.device, cells, paths, data=data, weights=1 / noises) or paths
-        self.paths = paths
-        if not paths:
-            return
+            data, self.disturbance = encode_packet(link, self.device, self.payload), 0.0
+            paths = fit_beam(beam_link, self.device, cells, paths, data=data, weights=precisions) or paths
         sent = modulate(link, device_grid(link, self.device, data))
-        baseband = self._through(paths, sent, False, scale)
-        self._waveform = baseband * shift
-        self.signature = (signature @ colour).astype(np.complex64)
+        full = signature @ colour
         if self.payload is not None:
-            signature = beamformer.signature(self._cut(baseband[:, None], self.start, scale).reshape(len(symbols), -1))
-            # The weighted fit knows only the dimensions that were kept; a plain one gives the rest.
-            plain = self._waveform.conj() @ samples / energy(self._waveform)
-            kept = baseband.conj() @ values / energy(baseband)
-            self.signature = (plain + (signature - kept) @ colour).astype(np.complex64)
-        self.noise = float(1 / np.mean(1 / noises)) * energy(self.signature.astype(complex))
+            # The weighted fit knows only the dimensions that were kept; a plain one gives the others.
+            frame = self._as_frame(paths, sent)
+            plain = frame.conj() / np.float32(energy(frame))
+            full = plain @ samples + (beamformer.signature(frame.reshape(shape)) - plain @ values) @ colour
+        self.paths, self.signature = paths, full.astype(np.complex64)
+        self.noise = energy(full) / float(precisions.mean())
+        first, step = scale * (self.first / self._ratio - self.start), scale / self._ratio
+        self._waveform = shift * _through(link, paths, sent, first, step, len(shift), filtered=self._ratio == 1)
 
-    def _locate(self, values: np.ndarray, scale: float) -> Path:
-        """Move `start` to the earliest path, in whole samples from the strongest. Returns the strongest."""
+    def _locate(self, values: np.ndarray) -> tuple[int, float]:
+        """The delays of the earliest path and the strongest, in a frame with Mg + 1 samples to spare on each side.
+
+        It also weighs the `evidence`, and moves the next cut onto the strongest path, where sampling loses least.
+        """
         link, reach = self._link, self._link.guard_bins + 1
-        wide = self._cut(values, self.start - reach, scale, link.frame_samples + 2 * reach)
         pilot = _pilot(link, self.device)
-        places = np.flatnonzero(pilot)
-        matches = pilot[places].conj() @ wide[places + np.arange(2 * reach + 1)[:, None]]  # [delay, dimension]
+        shifted = sliding_window_view(np.pad(pilot.conj(), 2 * reach), len(values))[::-1]
+        matches = np.ascontiguousarray(shifted) @ values  # [delay, dimension]
         peak = reach - 1 + int(np.argmax(np.linalg.norm(matches[reach - 1 : reach + 2], axis=1)))
-        weights = np.linalg.solve(wide.T @ wide.conj() / len(wide) + 1e-4 * np.eye(wide.shape[1]), matches[peak])
-        profile = np.abs(matches @ weights.conj()) ** 2 / (np.vdot(weights, matches[peak]).real * energy(pilot) + 1e-30)
-        # A pulse between two taps shows on both, in the ratio of its distances from them.
+        level = np.abs(pilot) ** 2 @ (np.abs(values[peak:][: len(pilot)]) ** 2).mean(axis=1) + 1e-30
+        profile = np.abs(matches @ matches[peak].conj()) ** 2 / (energy(matches[peak]) * level + 1e-30)
+        self.evidence = float(profile[peak] / gammainccinv(values.shape[1], _FALSE_ALARM))
+        # A pulse between two taps shows on both, in the inverse ratio of its distances from them.
         before, at, after = np.sqrt(np.pad(profile, 1)[peak : peak + 3])
-        fraction = (after - before) / (at + max(before, after) + 1e-30) if self._ratio > 1 else 0.0
-        shows = profile[:peak] > max(_SIGNIFICANT, _WEAKEST_PATH * profile[peak])
-        shows &= profile[:peak] > profile[1 : peak + 1]
-        delay = min(peak - int(np.argmax(shows)), link.guard_bins) if shows.any() else 0
-        self.start += peak - reach + fraction - delay
-        return Path(delay / link.sample_rate, 0.0, 1.0, (0.0, 0.0))
+        strongest = peak + float((after - before) / (at + max(before, after) + 1e-30))
+        if self._ratio > 1 and abs(self.start + strongest - self.anchor / self._ratio) < 2:
+            if self.tries == 1 and abs(self.start + strongest - self._strongest) > _OFF_THE_TAP:
+                self.disturbance = math.inf
+            self._strongest = self.start + strongest
+        shows = profile[:peak] > np.maximum(profile[1 : peak + 1], max(_SIGNIFICANT, _WEAKEST_PATH * profile[peak]))
+        return max(int(np.argmax(shows)), peak - link.guard_bins) if shows.any() else peak, strongest
+
+    def _as_frame(self, paths: tuple[Path, ...], sent: np.ndarray) -> np.ndarray:
+        return _through(self._link, paths, sent, 0.0, 1.0, self._link.frame_samples, filtered=True)
 
     def _shift(self) -> np.ndarray:
         """The burst's Doppler, over its part of the stream."""
         cycles = self.doppler_hz / self._link.sample_rate / self._ratio
         return tone(cycles, 0, self.last - self.first).astype(np.complex64)
 
-    def _cut(self, samples: np.ndarray, start: float, scale: float, count: int | None = None) -> np.ndarray:
-        """A frame from the time `start` at the link's rate, from the burst's part of a stream at zero Doppler."""
-        count = count or self._link.frame_samples
+    def _cut(self, samples: np.ndarray, start: float, scale: float, count: int) -> np.ndarray:
+        """Samples at the link's rate from the time `start`, out of the burst's part of a stream at zero Doppler."""
         if self._ratio == 1:
             return np.pad(samples, ((count, count), (0, 0)))[count + round(start) - self.first :][:count]
         matched = matched_filter(self._link.rolloff, self._ratio)
         return matched.at(samples, start * self._ratio, self._ratio / scale, range(count), self.first)
 
-    def _through(self, paths: tuple[Path, ...], sent: np.ndarray, as_frame: bool, scale: float = 1.0) -> np.ndarray:
-        """What the paths make of the samples `sent`: as a cut frame, or else over the burst's part of the stream."""
-        link, sent = self._link, sent.astype(np.complex64)[:, None]
-        if as_frame:
-            first, step, count = 0.0, 1.0, link.frame_samples
-        else:
-            first, step, count = (
-                scale * (self.first / self._ratio - self.start),
-                scale / self._ratio,
-                len(self._waveform),
-            )
-        shaper, total = _shaper(link.rolloff, as_frame or self._ratio == 1), np.zeros(count, np.complex64)
-        for path in paths:
-            late = replace(path, delay_s=path.delay_s - first / link.sample_rate)
-            turn = (path.gain * rotation(link, late, step, count)).astype(np.complex64)
-            total += turn * shaper.at(sent, -delay_taps(link, late), step, range(count))[:, 0]
-        return total
+
+def _through(
+    link: Link, paths: tuple[Path, ...], sent: np.ndarray, first: float, step: float, count: int, *, filtered: bool
+) -> np.ndarray:
+    """What paths make of the samples `sent`, at `count` times that are `step` apart from the time `first`."""
+    sent, total = sent.astype(np.complex64)[:, None], np.zeros(count, np.complex64)
+    for path in paths:
+        late = replace(path, delay_s=path.delay_s - first / link.sample_rate)
+        turn = (path.gain * rotation(link, late, step, count)).astype(np.complex64)
+        total += turn * _shaper(link.rolloff, filtered).at(sent, -delay_taps(link, late), step, range(count))[:, 0]
+    return total
+
+
+def _add(samples: np.ndarray, waveform: np.ndarray, signature: np.ndarray) -> None:
+    """samples[time, antenna] += waveform[time] signature[antenna]."""
+    cgeru(1, signature, waveform, a=samples.T, overwrite_a=True)
 
 
 @lru_cache(maxsize=4)
 def _beam_link(link: Link) -> Link:
     """The link as one beam sees it, once a burst's Doppler and time scaling are undone."""
-    return replace(link, array=(1, 1), positions=None, wideband=False, max_doppler_hz=link.doppler_bin_hz)
+    doubt_hz = min(
+        1.5 * link.sample_rate / link.symbol_samples, 2 * link.max_doppler_hz
+    )  # the search may miss a repeat
+    return replace(link, array=(1, 1), positions=None, wideband=False, max_doppler_hz=doubt_hz)
 
 
 @lru_cache(maxsize=1024)

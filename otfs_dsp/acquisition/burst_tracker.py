@@ -7,11 +7,13 @@ while a later cancellation could still uncover or free a burst in it, but for no
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from otfs_dsp.acquisition.burst import Burst, margin
 from otfs_dsp.acquisition.burst_search import BurstSearch
+from otfs_dsp.acquisition.gate import Gate
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 
@@ -47,7 +49,7 @@ class BurstTracker:
 
     def __init__(self, link: Link, ratio: int) -> None:
         self._link, self._ratio = link, ratio
-        self._search = BurstSearch(link, ratio)
+        self._search, self._gate = BurstSearch(link, ratio), Gate(link, 0, ratio)
         self._hop, self._margin = ratio * link.frame_samples, ratio * margin(link)
         self._origin = -2 * self._hop - self._margin  # of the residual
         self._residual = np.zeros((2 * (DEPTH + 4) * self._hop + 2 * self._margin, link.antennas), np.complex64)
@@ -95,7 +97,7 @@ class BurstTracker:
             if not (self._retry() | self._look(thorough=False) or self._look(thorough=True)):
                 break
         while self._slots and (len(self._slots) >= DEPTH or self._is_done(self._slots[0])):
-            self._slots.pop(0)
+            self._close(self._slots.pop(0))
         closed = self._slots[0].first if self._slots else self._next
         yield from self._give(closed / self._ratio - 2 * self._link.guard_bins - 8)
 
@@ -103,6 +105,11 @@ class BurstTracker:
         """Whether all that overlaps a slot's bursts has been cancelled."""
         reach = slot.first + (1 if slot.quiet else 2) * self._hop
         return reach <= self._next and all(b.payload is not None for b in self._bursts if b.anchor < reach)
+
+    def _close(self, slot: _Slot) -> None:
+        """What is left in a slot whose bursts are all cancelled is noise."""
+        if slot.first >= self._hop and self._is_done(slot):
+            self._gate.learn(self._residual[slot.first - self._origin :][: self._hop])
 
     def _retry(self) -> bool:
         """Try again the bursts whose surroundings have changed. False if there were none."""
@@ -126,27 +133,31 @@ class BurstTracker:
             samples = self._residual[slot.first - self._origin :][: self._search.length]
             slot.looks, slot.change, slot.power = slot.looks + 1, 0.0, energy(samples) / len(samples)
             if not thorough:
-                slot.quiet = not self._search.may_hold_burst(samples)
-            for device, start in [] if slot.quiet else self._search.propose(samples, thorough):
-                if burst := self._admit(device, slot.first + start):
-                    self._attempt(burst)
-                    found |= bool(burst.paths)
+                slot.quiet = not self._gate.is_open(samples)
+            if slot.quiet:
+                continue
+            for device, match in self._search.find(samples, thorough, partial(self._is_new, slot.first)):
+                anchor = slot.first + match.start
+                known = next((twin.payload for twin in self._twins(device, anchor)), None)
+                burst = Burst(self._link, self._ratio, device, anchor, match.doppler_hz, known)
+                self._bursts.append(burst)
+                self._attempt(burst)
+                found |= bool(burst.paths)
         return found
 
-    def _admit(self, device: int, anchor: int) -> Burst | None:
-        """A new burst; or an echo of one that is decoded, to be cancelled too; or None for one that is in hand."""
+    def _is_new(self, first: int, device: int, start: int) -> bool:
+        """Whether it is a new burst, or an echo of a decoded one, which is to be cancelled too."""
+        twins = self._twins(device, first + start)
+        return len(twins) <= _MOST_ECHOES and all(twin.payload is not None for twin in twins)
+
+    def _twins(self, device: int, anchor: int) -> list[Burst]:
         reach = self._ratio * (self._link.guard_bins + 2)
-        twins = [b for b in (*self._given, *self._bursts) if b.device == device and abs(b.anchor - anchor) <= reach]
-        if len(twins) > _MOST_ECHOES or any(twin.payload is None for twin in twins):
-            return None
-        self._bursts.append(Burst(self._link, self._ratio, device, anchor))
-        self._bursts[-1].payload = twins[0].payload if twins else None
-        return self._bursts[-1]
+        return [b for b in (*self._given, *self._bursts) if b.device == device and abs(b.anchor - anchor) <= reach]
 
     def _attempt(self, burst: Burst) -> None:
         """Try a burst, and tell those that it overlaps how much has changed."""
         signature = burst.signature
-        change = burst.attempt(self._search, self.residual(burst))
+        change = burst.attempt(self.residual(burst))
         if burst.paths:
             signature = burst.signature
         else:
@@ -166,13 +177,14 @@ class BurstTracker:
         """The groups whose first burst arrives before this time."""
         link = self._link
         for burst in [burst for burst in self._bursts if burst.arrival < before + link.guard_bins + 2]:
-            if burst.payload is not None and burst.disturbance > burst.noise:
+            if burst.payload is not None and not burst.is_echo and burst.disturbance > burst.noise:
                 self._attempt(burst)  # for the sake of its estimates
         self._bursts.sort(key=lambda burst: burst.arrival)
         while self._bursts and (arrival := self._bursts[0].arrival) < before:
             count = sum(b.arrival <= arrival + link.guard_bins + 2 for b in self._bursts) if link.slotted else 1
             group, self._bursts = self._bursts[:count], self._bursts[count:]
             news = [burst for burst in sorted(group, key=lambda burst: -burst.evidence) if self._is_news(burst)]
+            self._given += [burst for burst in group if burst.is_echo]
             if news:
                 yield news
         self.settled = before
@@ -180,10 +192,11 @@ class BurstTracker:
 
     def _is_news(self, burst: Burst) -> bool:
         """Whether to report a burst: it is certain, and is no echo of one that was reported. Takes note of it."""
-        if burst.payload is None and burst.evidence < _CERTAIN:
+        if burst.is_echo or (burst.payload is None and burst.evidence < _CERTAIN):
             return False
         reach = self._hop // 2 if burst.payload is not None else self._ratio * self._link.symbol_samples
-        earlier = [b for b in self._given if b.device == burst.device and abs(b.anchor - burst.anchor) < reach]
+        earlier = [b for b in self._given if b.device == burst.device and not b.is_echo]
+        earlier = [b for b in earlier if abs(b.anchor - burst.anchor) < reach]
         self._given.append(burst)
         return not any(burst.payload in (None, other.payload) for other in earlier)
 

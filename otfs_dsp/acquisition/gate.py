@@ -75,6 +75,19 @@ class Gate:
             self._open, self._slices = self._base, self._slices[:_SLICES]  # as if `last` had not been given
         return max(first, origin + self._base * length)
 
+    def learn(self, quiet: np.ndarray) -> None:
+        """For a search that changes its samples and comes back to them, in place of `skip`: these hold no burst."""
+        for one in _extended(self._unknown[:0], read_only(quiet), self._length):
+            self._quiet[self._learned % _REMEMBERED] = one
+            self._learned += 1
+
+    def is_open(self, samples: np.ndarray) -> bool:
+        """For the same search: whether a burst may start in the first half of two frame times of samples."""
+        if not self._snr:
+            return True
+        slices = _extended(self._unknown[:0], read_only(samples), self._length)
+        return _first_open(slices, 0, self._quiet, self._learned, len(slices), self._snr, self._length)[0] < _SLICES
+
 
 def _weakest_snr(link: Link) -> float:
     """The SNR of a cell at which no code of the link's rate can work: 2 rate = log2(1 + snr)."""
