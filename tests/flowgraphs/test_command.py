@@ -2,12 +2,16 @@ import json
 import os
 import signal
 import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 import pytest
 import sigmf
 
 from blocks import SigmfSink, SigmfSource
+from tests.on_air import command
 from tests.support import (
     OTFS,
     ROOT,
@@ -30,7 +34,7 @@ def link(tmp_path, monkeypatch):
 @pytest.fixture
 def compiled(link):
     """For exact comparisons: the run that compiles a kernel can differ from later ones in the last digit."""
-    otfs("simulate", *link, check=True)
+    assert command("simulate", *link).exit_code == 0
 
 
 def lines(result):
@@ -103,8 +107,27 @@ def test_a_foreign_capture_at_another_rate_just_works(link):
 )
 @pytest.mark.usefixtures("link")
 def test_bad_input_exits_with_2_and_the_cause(arguments, words):
-    result = otfs(*arguments)
-    assert result.returncode == 2 and words in result.stderr and "Traceback" not in result.stderr
+    result = command(*arguments)
+    assert result.exit_code == 2 and words in result.stderr and "Traceback" not in result.stderr
+
+
+def test_help_and_the_version_import_nothing_slow():
+    script = "import sys, atexit, flowgraphs.cli as c; atexit.register(lambda: print(*sys.modules)); c.main()"
+    for flag, words in (("--help", "calibrate"), ("--version", f"leo-otfs {version('leo-otfs')}")):
+        printed = subprocess.run(
+            [sys.executable, "-c", script, flag], capture_output=True, text=True, check=True
+        ).stdout
+        assert words in printed and "typer" in printed.split() and not {"numpy", "numba", "zmq"} & set(printed.split())
+
+
+@pytest.mark.parametrize("arguments", [["budget"], ["simulate", "--config", "link.toml", "--frames", "100000"]])
+@pytest.mark.usefixtures("link")
+def test_a_closed_pipe_ends_a_command_quietly(arguments):
+    reader, writer = os.pipe()
+    os.close(reader)
+    result = subprocess.run([*OTFS, *arguments], stdout=writer, stderr=subprocess.PIPE, text=True, timeout=240)
+    os.close(writer)
+    assert result.returncode == 141 and "Error" not in result.stderr
 
 
 def test_info_describes_and_checks_the_hash(link):
@@ -127,10 +150,12 @@ def test_a_pass_past_the_links_doppler_is_announced(link):
 @pytest.mark.parametrize("how", [[], ["--processes", "--workers", "2"]], ids=["threads", "processes"])
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_however_it_is_stopped_the_recording_replays_and_no_process_is_left(link, stop, how):
-    command = [*OTFS, "simulate", *map(str, link), "--frames", "100000", "--record", "iq", "--json", *how]
+    reports = stop == signal.SIGINT and not how
+    words = [*OTFS, "simulate", *map(str, link), "--frames", "100000", "--record", "iq", "--json", *how]
+    words += ["--report", "r.html"] if reports else []
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with subprocess.Popen(command, start_new_session=True, text=True, **pipes, **restore) as process:
+    with subprocess.Popen(words, start_new_session=True, text=True, **pipes, **restore) as process:
         for _ in range(20):
             process.stdout.readline()
         (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
@@ -140,13 +165,15 @@ def test_however_it_is_stopped_the_recording_replays_and_no_process_is_left(link
     assert len(frames) >= 10 and frames[9].truth
     if stop != signal.SIGKILL:
         sigmf.fromfile("iq.sigmf-meta").validate()
+    if reports:
+        assert f"<dt>Frames</dt><dd>{len(frames)}</dd>" in Path("r.html").read_text()
 
 
 @pytest.mark.usefixtures("compiled")
 def test_replay_on_dask_loses_no_frame_with_a_worker(link, cluster):
     SigmfSink("iq").drain(antenna_frames(frames=40))
-    command = [*OTFS, "replay", "iq", "--json", "--scheduler", cluster.address]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+    words = [*OTFS, "replay", "iq", "--json", "--scheduler", cluster.address]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as process:
         first = [process.stdout.readline() for _ in range(5)]
         cluster.workers[0].kill()
         output = "".join([*first, *process.stdout])
