@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from blocks.receiving import receive
+import blocks
 from otfs_dsp import Link
 
 FILE = "renew_8x2_uplink.npz"
@@ -50,7 +50,7 @@ def main(arguments: list[str]) -> int:
     link, right = renew_link(), 0
     with np.load(path) as bursts:
         for name, samples in bursts.items():
-            frames = receive(samples.T, link)
+            frames = blocks.receive(samples.T, link)
             found = [(frame.sample_start, frame.detection.ids) for frame in frames if frame.detection]
             print(f"{name}: " + ("; ".join(f"{ids} at sample {start}" for start, ids in found) or "nothing"))
             if [ids for _, ids in found if ids] == [TRANSMITTERS]:

@@ -1,19 +1,23 @@
 """`otfs budget`."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
 from flowgraphs.cli.terminal import say
+from flowgraphs.scenario import Scenario, load_scenario
+from otfs_dsp import Link, LinkBudget, SatellitePass
+from otfs_dsp.link import SPEED_OF_LIGHT
+from otfs_dsp.packets.packet import payload_limit
+from otfs_dsp.world.budget import path_loss_db, pilot_energy_db, required_snr_db
+from otfs_dsp.world.orbit import sight_at_elevation
 
-if TYPE_CHECKING:
-    from otfs_dsp import Link
-    from otfs_dsp.world.budget import LinkBudget
-
-_ALTITUDE_M = 600e3
+_ALTITUDE_KM = 600
+_LEAST_PILOT_DB = 20  # of energy over the noise density; a weaker pilot is often missed
 _COLUMNS = {
     "elevation_deg": ("elevation", ".0f"),
     "range_km": ("range km", ".0f"),
@@ -32,32 +36,35 @@ def budget(
     as_json: Annotated[bool, Option("--json", help="Print one JSON object instead of the tables.")] = False,
 ) -> None:
     """Print a pass's link budget, and its margin against elevation."""
-    from flowgraphs.scenario import Scenario, load_scenario
-    from otfs_dsp import SatellitePass
-    from otfs_dsp.world.budget import LinkBudget
-
     scenario = load_scenario(config) if config else Scenario()
     link, world = scenario.link, scenario.propagation
     if not isinstance(world, SatellitePass):
-        world = SatellitePass(altitude_km=_ALTITUDE_M / 1e3)
+        world = SatellitePass(altitude_km=_ALTITUDE_KM)
     if config and world.budget is None:
         say(f"warning: {config} gives no link budget, so this is the default one; it simulates {scenario.snr_db:g} dB")
     result = _work_out(link, world.budget or LinkBudget(), world.altitude_m, world.min_elevation_deg)
     print(json.dumps(result) if as_json else "\n".join([*_summary(link, result), "", *_table(result["elevations"])]))
-    if past := [row for row in result["elevations"] if 1e3 * row["doppler_khz"] > link.max_doppler_hz]:
+    for doubt in _doubts(scenario, result["elevations"]):
+        say(f"warning: {doubt}")
+
+
+def _doubts(scenario: Scenario, rows: list[dict[str, float]]) -> Iterator[str]:
+    """Why a link might not close in spite of its margin."""
+    link, (transmitter, _) = scenario.link, scenario.emulator()
+    if past := [row for row in rows if 1e3 * row["doppler_khz"] > link.max_doppler_hz]:
         highest, limit = past[0]["elevation_deg"], link.max_doppler_hz / 1e3
-        say(f"warning: at {highest:g} degrees and below, Doppler is past the link's max_doppler_hz of {limit:g} kHz")
-    active = scenario.emulator()[0].active
-    if link.slotted and active > link.antennas:
-        say(f"warning: {active} devices on {link.antennas} antennas need more than this threshold; simulate the pass")
+        yield f"at {highest:g} degrees and below, Doppler is past the link's max_doppler_hz of {limit:g} kHz"
+    active = transmitter.active if transmitter.load is None else transmitter.load
+    if active > link.antennas:
+        yield f"{active:g} devices on {link.antennas} antennas need more than this threshold; simulate the pass"
+    if payload_limit(link) < 0:
+        yield "this link has too few data cells for a packet"
+    elif pilot_energy_db(link) < _LEAST_PILOT_DB:
+        yield f"a pilot of {link.pilot_cells} cells may not be found at this threshold; simulate the pass"
 
 
-def _work_out(link: "Link", budget: "LinkBudget", altitude_m: float, lowest_deg: float) -> dict[str, Any]:
+def _work_out(link: Link, budget: LinkBudget, altitude_m: float, lowest_deg: float) -> dict[str, Any]:
     """The budget straight below the satellite, and a row for every ten degrees of a pass through the zenith."""
-    from otfs_dsp.link import SPEED_OF_LIGHT
-    from otfs_dsp.world.budget import path_loss_db, required_snr_db
-    from otfs_dsp.world.orbit import sight_at_elevation
-
     rows = []
     for elevation in [*range(90, int(lowest_deg), -10), lowest_deg]:
         seen = sight_at_elevation(altitude_m, elevation)
@@ -84,7 +91,7 @@ def _work_out(link: "Link", budget: "LinkBudget", altitude_m: float, lowest_deg:
     }
 
 
-def _summary(link: "Link", result: dict[str, Any]) -> list[str]:
+def _summary(link: Link, result: dict[str, Any]) -> list[str]:
     overhead = result["elevations"][0]
     lines = [
         ("Device's power", result["power_dbm"], "dBm"),

@@ -9,11 +9,10 @@ import numpy as np
 
 from otfs_dsp.errors import InputError, check_number
 from otfs_dsp.link import SPEED_OF_LIGHT, Link
+from otfs_dsp.packets.packet import threshold_db
 
 _BOLTZMANN = 1.380649e-23  # J / K
-
-THRESHOLDS_DB = {"1/2": -20.0, "1/4": -23.0, "1/8": -26.0, "1/16": -28.0}
-"""For each code rate, the measured SNR at which `pursuit` loses 2% of packets in the paper's scenario."""
+_ESTIMATION_DB = 0.6  # measured: what finding the paths costs, against knowing them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,13 +82,17 @@ def sample_gain_db(link: Link) -> float:
 
 
 def required_snr_db(link: Link) -> float:
-    """The threshold of the link's code rate, moved so that a cell has the same SNR over the whole array."""
-    measured = Link()
-    return THRESHOLDS_DB[link.code_rate] + _array_gain_db(measured) - _array_gain_db(link)
+    """The paper's SNR at which a device loses 2% of its packets, with no fading and a beam of its own."""
+    return _required_cell_db(link) - sample_gain_db(link) - _db(link.antennas)
 
 
-def _array_gain_db(link: Link) -> float:
-    return sample_gain_db(link) + _db(link.antennas)
+def pilot_energy_db(link: Link) -> float:
+    """A whole pilot's energy over the noise density, across the array, at `required_snr_db`."""
+    return _required_cell_db(link) + _db(link.pilot_cells)
+
+
+def _required_cell_db(link: Link) -> float:
+    return threshold_db(link) + _ESTIMATION_DB
 
 
 def _db(ratio: float) -> float:

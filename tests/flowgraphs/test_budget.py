@@ -28,7 +28,7 @@ def test_it_prints_what_a_simulation_uses(tmp_path, capsys):
 
 
 def test_a_file_without_a_budget_is_named(tmp_path, capsys):
-    (tmp_path / "link.toml").write_text("[link]\narray = [2, 2]")
+    (tmp_path / "link.toml").write_text("[link]\narray = [2, 2]\ndoppler_bins = 5\ncode_rate = '1/16'")
     budget(tmp_path / "link.toml")
     err = capsys.readouterr().err
-    assert "gives no link budget" in err and "10 devices on 4 antennas" in err
+    assert "gives no link budget" in err and "10 devices on 4 antennas" in err and "pilot of 375 cells" in err

@@ -6,18 +6,20 @@ import pytest
 from blocks import DeviceTransmitter
 from flowgraphs import Scenario
 from otfs_dsp import InputError, Link, SatellitePass
-from otfs_dsp.world.budget import THRESHOLDS_DB, LinkBudget, required_snr_db
+from otfs_dsp.world.budget import LinkBudget, required_snr_db
 
 
 def test_the_papers_link_is_19_db_short():
     snr_db = LinkBudget().snr_db(Link(), 600e3)
     assert snr_db == pytest.approx((23 + 5 - 154.03) - (-198.60 + 26.63 + 79.27) - 5.33, abs=0.02)
-    assert required_snr_db(Link()) == THRESHOLDS_DB["1/2"] == pytest.approx(-20, abs=1)
+    assert required_snr_db(Link()) == pytest.approx(-20, abs=0.5)
 
 
 def test_the_threshold_follows_the_rate_the_array_and_the_pilots_share():
-    assert required_snr_db(Link(code_rate="1/8", array=(4, 4))) == pytest.approx(THRESHOLDS_DB["1/8"] + 6.02, abs=0.01)
-    assert required_snr_db(Link(pilot_bins=150)) == pytest.approx(THRESHOLDS_DB["1/2"] + 3.01, abs=0.01)
+    assert required_snr_db(Link(code_rate="1/16")) == pytest.approx(-31, abs=0.5)
+    paper = required_snr_db(Link())
+    assert required_snr_db(Link(array=(4, 4))) == pytest.approx(paper + 6.02, abs=0.01)
+    assert required_snr_db(Link(delay_bins=331, pilot_bins=150)) == pytest.approx(paper + 1.89, abs=0.01)
 
 
 @pytest.mark.parametrize("start_s", [0, -180])
