@@ -97,26 +97,30 @@ def adjoint_tiles(groups: Groups, spectrum: np.ndarray, rows: int) -> np.ndarray
 def _apply(
     first: int, last: int, space: np.ndarray, groups: Groups, channel: np.ndarray, spectrum: np.ndarray, adjoint: bool
 ) -> None:
-    work, symbols, line = space[first], channel.shape[2], (groups.line, np.intp(1))
     for tile in range(first, last):
-        for group in range(len(groups.starts) - 1):
-            grid, pitch = grid_of(groups, group)
-            if adjoint:
-                gather(work, groups, group, spectrum[tile])
-            for slot in range(groups.starts[group + 1] - groups.starts[group]):
-                row = groups.rows[groups.starts[group] + slot]
-                if row < 0:
-                    continue
-                if adjoint:
-                    transform(work, line, (grid + slot, pitch), symbols, groups.to_dopplers)
-                    for k in range(symbols):
-                        store(channel, (tile, row, k), load(work, (groups.line + k,)))
-                else:
-                    for k in range(symbols):
-                        store(work, (groups.line + k,), load(channel, (tile, row, k)))
-                    transform(work, (grid + slot, pitch), line, symbols, groups.to_symbols)
-            if not adjoint:
-                scatter(work, groups, group, spectrum[tile])
+        apply_to_tile(space[first], groups, channel[tile], spectrum[tile], adjoint)
+
+
+@bare_inner
+def apply_to_tile(work: np.ndarray, groups: Groups, channel: np.ndarray, spectrum: np.ndarray, adjoint: bool) -> None:
+    """spectrum += X channel, or if `adjoint`, channel = X^H spectrum."""
+    symbols, line = channel.shape[1], (groups.line, np.intp(1))
+    for group in range(len(groups.starts) - 1):
+        grid, pitch = grid_of(groups, group)
+        if adjoint:
+            gather(work, groups, group, spectrum)
+        for slot in range(groups.starts[group + 1] - groups.starts[group]):
+            row = groups.rows[groups.starts[group] + slot]
+            if row >= 0 and adjoint:
+                transform(work, line, (grid + slot, pitch), symbols, groups.to_dopplers)
+                for k in range(symbols):
+                    store(channel, (row, k), load(work, (groups.line + k,)))
+            elif row >= 0:
+                for k in range(symbols):
+                    store(work, (groups.line + k,), load(channel, (row, k)))
+                transform(work, (grid + slot, pitch), line, symbols, groups.to_symbols)
+        if not adjoint:
+            scatter(work, groups, group, spectrum)
 
 
 @bare_inner

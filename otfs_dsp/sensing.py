@@ -79,13 +79,8 @@ class SensingOperator:
 
     @cached_property
     def atoms(self) -> np.ndarray:
-        """[n, f, row]."""
+        """All of them as a matrix for each symbol, [n, f, row]. The operator itself has no need of it."""
         return constant(self._atoms_of(np.ones(len(self.taps), bool)).transpose(1, 2, 0))
-
-    @cached_property
-    def adjoint_atoms(self) -> np.ndarray:
-        """Their conjugates, as [n, row, f]."""
-        return constant(self.atoms.conj().swapaxes(1, 2))
 
     def forward(self, channel: np.ndarray) -> np.ndarray:
         """X h: [row, k, a] to the spectrum [n, f, a]."""

@@ -7,17 +7,16 @@ A neighbour counts only if it is on the same side of the support as the centre.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from otfs_dsp.detectors.gamp_kernel import Shrinkage
 from otfs_dsp.detectors.rows import RowDetector, Start
 from otfs_dsp.errors import check_flag, check_number
-from otfs_dsp.kernels.jit import kernel, spread
+from otfs_dsp.kernels.jit import spread
 from otfs_dsp.kernels.lanes import WIDTH
 from otfs_dsp.kernels.planes import bare, load, store
-from otfs_dsp.kernels.simd import squared
 
 _PRINTED_VARIANCE = 1e-2
 _PRINTED_NOISE = 1e-3
@@ -85,7 +84,21 @@ class CoupledPrior:
         """Update gamma from the posterior [row, k, a] and the support."""
         if self._power_unit is not None:
             variance = variance**2 * self._power_unit
-        spread(_learn, len(mean), self.variance, mean, variance, self.support, self._constants, cost=20.0 * mean.size)
+        shape, rate, beside, across = self._constants
+        weights = [across, across, across, beside, np.float32(1), beside, across, across, across]
+        sides = _around(self.support)
+        kernel = [np.where(side == self.support, weight, 0) for weight, side in zip(weights, sides, strict=True)]
+
+        def convolved(values: np.ndarray) -> np.ndarray:
+            return reduce(np.add, map(np.multiply, kernel, _around(values)))
+
+        self.variance = 1 / convolved(shape / (rate + convolved(mean.real**2 + mean.imag**2 + variance)))
+
+
+def _around(values: np.ndarray) -> list[np.ndarray]:
+    """The 3 x 3 neighbours of each value [row, k, a], itself in the middle."""
+    padded, (_, dopplers, lanes) = np.pad(values, ((0, 0), (1, 1), (1, 1)), "wrap"), values.shape
+    return [padded[:, k : k + dopplers, a : a + lanes] for k in range(3) for a in range(3)]
 
 
 @bare
@@ -119,60 +132,3 @@ def _couple(first: int, last: int, belief: np.ndarray, lanes: int, constants: np
                         store(belief, (tile, row, k), np.float32(1) / total)
                     else:
                         store(padded, (1, k, a + 1), shape / (rate + total))
-
-
-@kernel
-def _learn(
-    first: int,
-    last: int,
-    prior: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-    support: np.ndarray,
-    constants: np.ndarray,
-) -> None:
-    shape, rate, beside, across = constants[0], constants[1], constants[2], constants[3]
-    _, dopplers, lanes = mean.shape
-    values = np.empty((dopplers + 2, lanes + 2), np.float32)
-    sides = np.empty_like(values)
-    sums = np.empty((dopplers, lanes), np.float32)
-    for row in range(first, last):
-        for k in range(dopplers):
-            for a in range(lanes):
-                values[k + 1, a + 1] = squared(mean[row, k, a]) + variance[row, k, a]
-                sides[k + 1, a + 1] = support[row, k, a]
-        _wrap(sides)
-        _convolve(sums, values, sides, beside, across)
-        for k in range(dopplers):
-            for a in range(lanes):
-                values[k + 1, a + 1] = shape / (rate + sums[k, a])
-        _convolve(sums, values, sides, beside, across)
-        for k in range(dopplers):
-            for a in range(lanes):
-                prior[row, k, a] = np.float32(1) / sums[k, a]
-
-
-@kernel
-def _convolve(sums: np.ndarray, values: np.ndarray, sides: np.ndarray, beside: float, across: float) -> None:
-    """B * values, for `values` and `sides` with a border of one all round."""
-    _wrap(values)
-    zero = np.float32(0)
-    for k in range(sums.shape[0]):
-        for a in range(sums.shape[1]):
-            side, total = sides[k + 1, a + 1], zero
-            for dk in range(3):
-                for da in range(3):
-                    weight = across if dk != 1 else (beside if da != 1 else np.float32(1))
-                    value = weight * values[k + dk, a + da]
-                    total += value if sides[k + dk, a + da] == side else zero
-            sums[k, a] = total
-
-
-@kernel
-def _wrap(padded: np.ndarray) -> None:
-    """Fill the border from the opposite edge."""
-    rows, columns = padded.shape
-    for k in range(1, rows - 1):
-        padded[k, 0], padded[k, columns - 1] = padded[k, columns - 2], padded[k, 1]
-    for a in range(columns):
-        padded[0, a], padded[rows - 1, a] = padded[rows - 2, a], padded[1, a]

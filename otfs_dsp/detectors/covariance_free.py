@@ -17,13 +17,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_dsp.channel import complex_noise
-from otfs_dsp.kernels.dft import dft_matrix
-from otfs_dsp.kernels.jit import kernel, spread
-from otfs_dsp.kernels.memory import aligned, empty, zeros
-from otfs_dsp.kernels.simd import mix, scaled, squared
+from otfs_dsp.kernels.jit import spread
+from otfs_dsp.kernels.lanes import WIDTH
+from otfs_dsp.kernels.memory import empty
+from otfs_dsp.kernels.planes import along, bare, filled, load, power, store, total
+from otfs_dsp.kernels.tiles import from_tiles, to_tiles
+from otfs_dsp.row_groups import Groups, apply_to_tile, workspace
 from otfs_dsp.sensing import SensingOperator
 
 _MOST_STEPS = 200
+_TINY = np.float32(1e-30)
 _TOLERANCE = 1e-3  # mean squared residual per coefficient, in units of its posterior variance
 
 
@@ -45,23 +48,28 @@ class CovarianceFree:
         self._matched = operator.adjoint(observed)
         self._prior_draws = complex_noise(rng, (probes, *mean.shape))
         self._noise_draws = np.stack([operator.adjoint(complex_noise(rng, observed.shape)) for _ in range(probes)])
-        self._solutions = zeros((1 + probes, *mean.shape))
-        self._solutions[0] = mean
-        self._targets = empty(self._solutions.shape)
+        self._solutions = to_tiles(np.concatenate([mean[None], np.zeros_like(self._prior_draws)], dtype=np.complex64))
+        self._targets = empty((1 + probes, *mean.shape))
+        tiles = len(self._solutions)
+        self._lanes = np.bincount(np.arange(mean.shape[2]) // WIDTH)
+        spectra, vectors = empty((tiles, *observed.shape[:2], WIDTH)), empty((tiles, 3, *mean.shape[:2], WIDTH))
+        self._scratch = workspace(operator.groups, tiles), spectra, vectors
 
     def infer(self, prior: np.ndarray, noise: np.ndarray, tolerance: float = _TOLERANCE) -> Posterior:
         """The posterior for prior variances gamma [row, k, a] and noise variances [a]."""
-        operator, link = self._operator, self._operator.link
+        operator = self._operator
         theta, alpha = (1 / noise).astype(np.float32), (1 / prior).astype(np.float32)
         from_data = operator.energies[:, None, None] * theta
         diagonal = from_data + alpha
         from_prior = self._prior_draws * np.sqrt(alpha)
         self._targets[0] = self._matched * theta
         self._targets[1:] = from_prior - self._noise_draws * np.sqrt(theta)
-        transforms = dft_matrix(link.doppler_bins, +1, False), dft_matrix(link.doppler_bins, -1, False)
-        system = operator.atoms, operator.adjoint_atoms, *transforms, theta, alpha
-        spread(_solve, len(self._targets), self._solutions, self._targets, system, 1 / diagonal, tolerance, cost=1e9)
-        mean, errors = self._solutions[0].copy(), self._solutions[1:]
+        system = to_tiles(theta), to_tiles(alpha), to_tiles(1 / diagonal)
+        problem = operator.groups, system, self._solutions, to_tiles(self._targets)
+        enough = tolerance * prior[..., 0].size * self._lanes
+        spread(_solve, len(enough), self._scratch, *problem, enough, cost=1e9)
+        solutions = from_tiles(self._solutions, len(noise))
+        mean, errors = solutions[0].copy(), solutions[1:]
         crosstalk = _mean_power(self._targets[1:] - diagonal * errors) / diagonal
         variance = np.minimum((1 + crosstalk) / diagonal, prior)
         precision = (from_data - alpha * crosstalk) / (1 + crosstalk)
@@ -75,72 +83,59 @@ def _mean_power(draws: np.ndarray) -> np.ndarray:
     return (draws.real**2 + draws.imag**2).mean(axis=0)
 
 
-@kernel
+@bare
 def _solve(
     first: int,
     last: int,
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
+    groups: Groups,
+    system: tuple[np.ndarray, np.ndarray, np.ndarray],
     solutions: np.ndarray,
     targets: np.ndarray,
-    system: tuple,
-    preconditioner: np.ndarray,
-    tolerance: float,
+    enough: np.ndarray,
 ) -> None:
-    """P x = b by Jacobi-preconditioned conjugate gradients, for all angle bins at once, starting from `solutions`."""
-    rows, dopplers, lanes = preconditioner.shape
-    size, tiny = preconditioner.size, np.float32(1e-30)
-    weights = preconditioner.reshape(-1, lanes)
-    residual, search = aligned(size).reshape(-1, lanes), aligned(size).reshape(-1, lanes)
-    image = aligned(size).reshape(-1, lanes)
-    norm, old_norm, step = np.empty(lanes, np.float32), np.empty(lanes, np.float32), np.empty(lanes, np.float32)
-    for item in range(first, last):
-        x, target = solutions[item].reshape(-1, lanes), targets[item].reshape(-1, lanes)
-        _apply_precision(image, x, system)
-        search.fill(0)
-        old_norm.fill(1)
-        for i in range(len(x)):
-            for a in range(lanes):
-                residual[i, a] = target[i, a] - image[i, a]
-        for _ in range(_MOST_STEPS):
-            norm.fill(tiny)
-            for i in range(len(x)):
-                for a in range(lanes):
-                    norm[a] += squared(residual[i, a]) * weights[i, a]
-            if norm.sum() < tolerance * rows * dopplers * lanes:
-                break
-            for a in range(lanes):
-                step[a], old_norm[a] = norm[a] / old_norm[a], norm[a]
-            for i in range(len(x)):
-                for a in range(lanes):
-                    search[i, a] = scaled(residual[i, a], weights[i, a]) + scaled(search[i, a], step[a])
-            _apply_precision(image, search, system)
-            step.fill(0)
-            for i in range(len(x)):
-                for a in range(lanes):
-                    step[a] += search[i, a].real * image[i, a].real + search[i, a].imag * image[i, a].imag
-            for a in range(lanes):
-                step[a] = norm[a] / step[a] if step[a] > tiny else 0
-            for i in range(len(x)):
-                for a in range(lanes):
-                    x[i, a] += scaled(search[i, a], step[a])
-                    residual[i, a] -= scaled(image[i, a], step[a])
+    """P x = b by Jacobi-preconditioned conjugate gradients, starting from `solutions` [tile, system, row, k, lane].
 
-
-@kernel
-def _apply_precision(image: np.ndarray, x: np.ndarray, system: tuple) -> None:
-    """image = P x, both as [row k, a]."""
-    atoms, adjoint_atoms, to_symbols, to_doppler, theta, alpha = system
-    symbols, frequencies, rows = atoms.shape
-    lanes = len(theta)
-    per_symbol = aligned(x.size).reshape(rows, symbols, lanes)
-    spectrum = aligned(frequencies * lanes).reshape(frequencies, lanes)
-    source, result = x.reshape(per_symbol.shape), image.reshape(per_symbol.shape)
-    for row in range(rows):
-        mix(per_symbol[row], to_symbols, source[row])
-    for n in range(symbols):
-        mix(spectrum, atoms[n], per_symbol[:, n])
-        mix(per_symbol[:, n], adjoint_atoms[n], spectrum)
-    for row in range(rows):
-        mix(result[row], to_doppler, per_symbol[row])
-        for k in range(symbols):
-            for a in range(lanes):
-                result[row, k, a] = scaled(result[row, k, a], theta[a]) + scaled(source[row, k, a], alpha[row, k, a])
+    Each lane has a recursion of its own. A tile stops once the weighted squares of its residual are within `enough`.
+    """
+    thetas, alpha, weights = system
+    work, spectrum, vectors = scratch[0][first], scratch[1][first], scratch[2][first]
+    residual, search, image = vectors[0], vectors[1], vectors[2]
+    _, systems, rows, dopplers, _ = solutions.shape
+    for tile in range(first, last):
+        theta = load(thetas, (tile,))
+        for item in range(systems):
+            # The first pass is a whole step along the old solution, from zero.
+            for row in range(rows):
+                for k in range(dopplers):
+                    store(search, (row, k), load(solutions, (tile, item, row, k)))
+                    store(residual, (row, k), load(targets, (tile, item, row, k)))
+                    store(solutions, (tile, item, row, k), np.complex64(0))
+            norm = filled(_TINY)
+            for count in range(_MOST_STEPS + 1):
+                for n in range(dopplers):
+                    for f in range(spectrum.shape[1]):
+                        store(spectrum, (n, f), np.complex64(0))
+                for stage in range(2):
+                    apply_to_tile(work, groups, image if stage else search, spectrum, stage > 0)
+                curvature = filled(_TINY)
+                for row in range(rows):
+                    for k in range(dopplers):
+                        direction = load(search, (row, k))
+                        value = theta * load(image, (row, k)) + load(alpha, (tile, row, k)) * direction
+                        store(image, (row, k), value)
+                        curvature += along(direction, value)
+                step, old_norm, norm = norm / curvature if count else filled(np.float32(1)), norm, filled(_TINY)
+                for row in range(rows):
+                    for k in range(dopplers):
+                        place, left = (tile, item, row, k), load(residual, (row, k)) - step * load(image, (row, k))
+                        store(solutions, place, load(solutions, place) + step * load(search, (row, k)))
+                        store(residual, (row, k), left)
+                        norm += power(left) * load(weights, (tile, row, k))
+                if total(norm) < enough[tile]:
+                    break
+                kept = norm / old_norm if count else filled(np.float32(0))
+                for row in range(rows):
+                    for k in range(dopplers):
+                        descent = load(weights, (tile, row, k)) * load(residual, (row, k))
+                        store(search, (row, k), descent + kept * load(search, (row, k)))

@@ -7,7 +7,7 @@ They take `+`, `-` and `*` with each other and with scalars, and `/` by a real. 
 """
 
 import operator
-from functools import partial
+from functools import partial, reduce
 from itertools import product
 from typing import Any
 
@@ -115,6 +115,26 @@ def power(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def along(typing: Any, left: Any, right: Any) -> Any:
+    """Re(conj(left) right) in each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*_each("fmul", builder, *(_planes(builder, value) for value in arguments)), flags=_FUSE)
+
+    return _REAL(_COMPLEX, _COMPLEX), generate
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of a real vector's lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return reduce(builder.fadd, (builder.extract_element(*arguments, ir.IntType(32)(i)) for i in range(WIDTH)))
+
+    return types.float32(_REAL), generate
+
+
+@intrinsic
 def at_most(typing: Any, vector: Any, limit: Any) -> Any:
     """The lesser of each lane and a float32."""
 
@@ -126,13 +146,13 @@ def at_most(typing: Any, vector: Any, limit: Any) -> Any:
 
 
 @intrinsic
-def multiply_add(typing: Any, total: Any, scalar: Any, vector: Any) -> Any:
-    """total + scalar vector for complex values, in four fused multiply-adds."""
+def multiply_add(typing: Any, start: Any, scalar: Any, vector: Any) -> Any:
+    """start + scalar vector for complex values, in four fused multiply-adds."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total, (a, b), (x, y) = (_planes(builder, value) for value in arguments)
-        total = _each("fadd", builder, total, _each("fmul", builder, [a], [x, y]))
-        return _joined(builder, _each("fadd", builder, total, _each("fmul", builder, [b], [builder.fneg(y), x])))
+        sums, (a, b), (x, y) = (_planes(builder, value) for value in arguments)
+        sums = _each("fadd", builder, sums, _each("fmul", builder, [a], [x, y]))
+        return _joined(builder, _each("fadd", builder, sums, _each("fmul", builder, [b], [builder.fneg(y), x])))
 
     return _COMPLEX(_COMPLEX, types.complex64, _COMPLEX), generate
 

@@ -52,15 +52,13 @@ def _rearrange(planes: np.ndarray, values: np.ndarray, inward: bool) -> None:
     count, lanes, parts = values.shape
     for i in range(count):
         for tile in range(len(planes)):
-            first = np.uintp(tile * WIDTH)
             for part in range(parts):
-                for place in range(np.uintp(WIDTH)):
-                    if first + place >= np.uintp(lanes):
-                        break
+                for place in range(min(WIDTH, lanes - tile * WIDTH)):
+                    lane = np.uintp(tile * WIDTH + place)
                     if inward:
-                        planes[tile, i, part, place] = values[i, first + place, part]
+                        planes[tile, i, part, place] = values[i, lane, part]
                     else:
-                        values[i, first + place, part] = planes[tile, i, part, place]
+                        values[i, lane, part] = planes[tile, i, part, place]
 
 
 @lru_cache(maxsize=16)
@@ -74,11 +72,11 @@ def dft_plan(size: int, sign: int) -> Plan:
 def transform(work: np.ndarray, target: Line, source: Line, size: int, plan: Plan) -> None:
     """A DFT from one line to another, by Stockham's stages. The first 2 `size` vectors of `work` are overwritten."""
     radices, matrices, sign = plan
-    done, at, rest = 1, 0, size
+    done, at, rest = np.intp(1), np.intp(0), size
     for stage in range(len(radices)):
         radix = radices[stage]
         rest //= radix
-        out = target if rest == 1 else (stage % 2 * size, 1)
+        out = target if rest == 1 else (stage % 2 * size, np.intp(1))
         step, gap = rest * source[1], done * rest * out[1]
         for j in range(done):
             for q in range(rest):

@@ -79,7 +79,7 @@ def test_transforms_along_delay_are_the_atoms(delays, symbols):
     channel, seen, tones = noise(len(taps), symbols, 19), noise(symbols, delays, 19), dft_matrix(symbols, 1, False)
     expected = operator.atoms @ (tones @ channel).swapaxes(0, 1)
     np.testing.assert_allclose(operator.forward(channel), expected, atol=3e-5)
-    expected = tones.conj() @ (operator.adjoint_atoms @ seen).swapaxes(0, 1)
+    expected = tones.conj() @ (operator.atoms.conj().swapaxes(1, 2) @ seen).swapaxes(0, 1)
     np.testing.assert_allclose(operator.adjoint(seen), expected, atol=3e-5)
 
 
