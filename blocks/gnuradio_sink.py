@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import zmq
 
-from blocks.network.endpoint import Endpoint
 from blocks.network.gnuradio_wire import Tag, pack_header
+from blocks.network.outlet import Outlet
 from blocks.runtime.block import Port, Sink
 from blocks.runtime.frame import Domain, Frame
 from blocks.runtime.sockets import receive
@@ -28,17 +28,17 @@ class GnuRadioSink(Sink):
     ) -> None:
         check_names("pattern", [pattern], ("push", "pub"))
         self.pattern, self.topic, self.tags = pattern, topic, tags
-        self._endpoint = Endpoint(address, zmq.PUSH if pattern == "push" else zmq.XPUB, bind)
+        self._outlet = Outlet(address, zmq.PUSH if pattern == "push" else zmq.XPUB, bind)
 
     def start(self) -> None:
-        self._endpoint.open()
+        self._outlet.open()
         self._heard = self.pattern == "push"
         self._items = 0
         self._held: tuple[np.ndarray, list[Tag]] | None = None
 
     def work(self, frame: Frame) -> Iterator[None]:
         while not self._heard:  # a publisher discards whatever precedes a subscription
-            self._heard = receive(self._endpoint.socket) is not None
+            self._heard = receive(self._outlet.socket) is not None
             yield None
         if not len(frame.samples):
             return
@@ -57,12 +57,12 @@ class GnuRadioSink(Sink):
         if self._held:
             samples, tags = self._held
             yield from self._send(samples, [*tags, Tag(self._items, "otfs_end", True)])
-        yield from self._endpoint.flushing()
+        yield from self._outlet.flushing()
 
     def close(self) -> None:
-        self._endpoint.close()
+        self._outlet.close()
 
     def _send(self, samples: np.ndarray, tags: list[Tag]) -> Iterator[None]:
         body = (pack_header(self._items, tags) if self.tags else b"") + samples.tobytes()
         self._items += len(samples)
-        return self._endpoint.sending([self.topic.encode(), body] if self.topic and self.pattern == "pub" else [body])
+        return self._outlet.sending([self.topic.encode(), body] if self.topic and self.pattern == "pub" else [body])

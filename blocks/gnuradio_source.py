@@ -11,8 +11,8 @@ import numpy as np
 import zmq
 
 from blocks.network import radio_tags
-from blocks.network.endpoint import Endpoint
 from blocks.network.gnuradio_wire import MAGIC, Tag, unpack_header
+from blocks.network.inbox import Inbox
 from blocks.network.peer_kind import sender_pattern
 from blocks.recording.datatypes import SampleType
 from blocks.runtime.block import Port, Source
@@ -41,6 +41,7 @@ class GnuRadioSource(Source):
     "auto" for `pattern`, `tags` and `vlen`, and call `listen`. Only tags reveal lost samples, by a jump in the item
     index or in `rx_time`; they are reported and counted in `lost`.
     GNU Radio marks no end: the stream ends after `samples` per antenna, `timeout_s` of silence, or an `otfs_end` tag.
+    If nothing at all has come after `first_timeout_s`, the source fails.
 
     The stream is at `sample_rate` and centred on `frequency_hz`. If `rx_rate` or `rx_freq` tags show the radio to be
     elsewhere, its samples are brought there. An `rx_time` from the year 2000 on gives the chunks their time.
@@ -63,7 +64,9 @@ class GnuRadioSource(Source):
         bind: bool = False,
         frequency_hz: float | None = None,
         datatype: str = "cf32_le",
+        first_timeout_s: float | None = None,
     ) -> None:
+        self.first_timeout_s = None if first_timeout_s is None else check_number("first_timeout_s", first_timeout_s, 0)
         check_names("pattern", [pattern], tuple(_KINDS) if bind else (*_KINDS, "auto"))
         self.link, self.pattern, self.topic, self.tags, self.timeout_s = link, pattern, topic, tags, timeout_s
         self._vlen_is_known = vlen != "auto"
@@ -74,18 +77,18 @@ class GnuRadioSource(Source):
         self.output: Port = Port(Domain.STREAM, link, sample_rate)
         self.lost = 0
         self._type = SampleType.iq(datatype)
-        self._endpoint = Endpoint(address, _KINDS.get(pattern, zmq.PULL), bind)
+        self._inbox = Inbox(address, _KINDS.get(pattern, zmq.PULL), bind, topic=self.topic)
         self._opening: list[_Message] | None = None
 
     @property
     def refused(self) -> int:
         """How many messages were malformed or too large."""
-        return self._endpoint.refused
+        return self._inbox.refused
 
     @property
     def origin(self) -> str:
         """The sender's address, in full."""
-        return self._endpoint.address
+        return self._inbox.address
 
     def listen(self) -> None:
         """Wait for the first samples, and keep them. Do this before connecting the source, which then takes from them
@@ -93,7 +96,7 @@ class GnuRadioSource(Source):
         """
         if self.pattern == "auto":
             self.pattern = sender_pattern(self.origin)
-            self._endpoint = Endpoint(self.origin, _KINDS[self.pattern], bind=False)
+            self._inbox = Inbox(self.origin, _KINDS[self.pattern], bind=False, topic=self.topic)
         self.start()
         opening: list[_Message] = []
         deadline = math.inf
@@ -113,9 +116,7 @@ class GnuRadioSource(Source):
             return
         if self.pattern == "auto":
             raise InputError('with pattern="auto", call listen() first')
-        self._endpoint.open(_SIZE_LIMIT)
-        if self.pattern == "pub":
-            self._endpoint.socket.subscribe(self.topic)
+        self._inbox.open(_SIZE_LIMIT)
         self._chunker = _Chunker(self.link.antennas)
         self._radio = radio_tags.RadioTags(self.link, self.output.sample_rate, self.frequency_hz)
         self._headerless = self._accepted = self.lost = 0
@@ -137,7 +138,7 @@ class GnuRadioSource(Source):
 
     def close(self) -> None:
         self._opening = None
-        self._endpoint.close()
+        self._inbox.close()
 
     def _chunks(self) -> Iterator[Frame | None]:
         for message in chain(self._opening or (), self._messages):
@@ -151,7 +152,7 @@ class GnuRadioSource(Source):
     def _receive(self) -> Iterator[_Message | None]:
         """Each good message, and None meanwhile."""
         previous, widest = None, 0
-        for parts in self._endpoint.messages(self.timeout_s):
+        for parts in self._inbox.messages(self.timeout_s, self.first_timeout_s):
             for message in map(self._parse, self._bodies([part.buffer for part in parts]) if parts else []):
                 if message and not self._vlen_is_known and message.first is not None:
                     if previous and (vlen := _vlen_between(previous, message)) > widest:
@@ -189,7 +190,7 @@ class GnuRadioSource(Source):
             if (len(body) - start) % (self._type.size * vlen):
                 raise InputError(f"it is not a whole number of items of {vlen} complex values; check vlen")
         except InputError as error:
-            self._endpoint.refuse(error)
+            self._inbox.refuse(error)
             return None
         self._accepted += 1
         return _Message(first, tags, self._type.decode(bytes(body[start:]), 1).ravel())

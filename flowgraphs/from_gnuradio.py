@@ -1,10 +1,10 @@
 """Receive what from_gnuradio.grc sends: python flowgraphs/from_gnuradio.py [PORT]. Start either one first."""
 
 import sys
-from pathlib import Path
 
 from blocks import (
     AngleTransform,
+    Cleaner,
     ConsoleSink,
     Detector,
     Flowgraph,
@@ -17,15 +17,16 @@ from blocks import (
 from flowgraphs import load_scenario
 
 if __name__ == "__main__":
-    link = load_scenario(Path(__file__).parent.parent / "recordings/narrowband.toml").link
+    link = load_scenario("recordings/narrowband.toml").link
     port = sys.argv[1] if sys.argv[1:] else "5555"
     print(f"Waiting for GNU Radio on port {port}", file=sys.stderr)
 
     graph = Flowgraph()
     graph.connect(
         GnuRadioSource(port, link, tags=True, timeout_s=2),
+        Cleaner(link),
         FrameSynchroniser(link),
-        FrontEnd(link),
+        FrontEnd(link, cleaned=True),
         SfftReceiver(link),
         AngleTransform(link),
         Detector(link, "pursuit"),

@@ -10,6 +10,11 @@ settings.load_profile("seeded")
 threadpool_limits(1)
 
 
+def pytest_ignore_collect(collection_path):
+    """Doctests are looked for in the source, not in the scripts and helpers under tests/."""
+    return True if collection_path.suffix == ".py" and not collection_path.name.startswith("test_") else None
+
+
 @pytest.fixture
 def require():
     """Skips a test whose outside tool is missing; where the tools are promised, fails it."""

@@ -12,13 +12,12 @@ import zmq
 
 from blocks.network import address as addresses
 from blocks.network import zmtp
-from blocks.network.bare import Endpoint
 from blocks.network.connection import Connection
 from blocks.network.keys import admit_only, create_key, read_key, secure
 from blocks.runtime.sockets import PATIENCE_S, open_socket
 from otfs_dsp import InputError
 
-__all__ = ["Endpoint", "Switchboard", "create_key"]
+__all__ = ["Endpoint", "create_key"]
 
 log = logging.getLogger("otfs")
 
@@ -32,7 +31,7 @@ _LEAST_CUT_OFF = (
 )  # bytes; an encrypted message cannot be skipped, so past the cut-off its connection is dropped
 
 
-class Switchboard:
+class Endpoint:
     """Binds or connects, and keeps its connections going on a thread of its own, however long its block is held up.
 
     A subclass says what to do with them, in `serve`, `awaits`, `parted` and `farewell`, which run on that thread.

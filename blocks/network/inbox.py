@@ -13,7 +13,7 @@ import zmq
 
 from blocks.network import zmtp
 from blocks.network.connection import Connection
-from blocks.network.endpoint import Switchboard
+from blocks.network.endpoint import Endpoint
 from blocks.network.notes import HEARTBEAT_S, WINDOW, read_note, write_note
 from blocks.runtime.sockets import PATIENCE_S
 from otfs_dsp import InputError
@@ -45,7 +45,7 @@ class _Peer:
     told_at: float = 0.0
 
 
-class Inbox(Switchboard):
+class Inbox(Endpoint):
     """Messages from the peers of a PULL or SUB socket. Given `settled`, it acknowledges them to senders that resend.
 
     `settled` is asked how far the block has got, on the scale that the block uses with `mark`.

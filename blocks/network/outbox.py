@@ -13,7 +13,7 @@ import zmq
 
 from blocks.network import zmtp
 from blocks.network.connection import Connection
-from blocks.network.endpoint import Switchboard
+from blocks.network.endpoint import Endpoint
 from blocks.network.notes import HEARTBEAT_S, WINDOW, read_note, write_note
 from blocks.runtime import message
 from blocks.runtime.sockets import PATIENCE_S
@@ -34,7 +34,7 @@ class _Peer:
     knows_position: bool = False
 
 
-class Outbox(Switchboard):
+class Outbox(Endpoint):
     """Sends a stream to one receiver at a time, and keeps each message until that has dealt with it.
 
     The next receiver gets all that is still kept. One that does not acknowledge has each message once.

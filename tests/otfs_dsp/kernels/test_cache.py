@@ -1,0 +1,69 @@
+"""Compiled kernels on disk are never stale, and never trusted when damaged."""
+
+import importlib
+import sys
+
+import numba
+import pytest
+
+CALLEE = """
+from otfs_dsp.kernels.jit import kernel
+from cached_constants import STEP
+
+@kernel
+def inner(x):
+    return x + STEP
+"""
+CALLER = """
+import cached_constants
+from otfs_dsp.kernels.jit import kernel
+from cached_callee import inner
+
+@kernel
+def outer(x):
+    return inner(x) * cached_constants.SCALE
+"""
+FILES = {"cached_constants": "STEP = 1\nSCALE = 10\n", "cached_callee": CALLEE, "cached_caller": CALLER}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Imports three files anew, one perhaps edited. Gives outer(1), and whether that came from the cache."""
+
+    def forget():
+        for name in FILES:
+            sys.modules.pop(name, None)
+
+    def call(old="", new=""):
+        forget()
+        for name, text in FILES.items():
+            (tmp_path / f"{name}.py").write_text(text.replace(old, new))
+        importlib.invalidate_caches()
+        outer = importlib.import_module("cached_caller").outer
+        return outer(1), bool(outer.stats.cache_hits)
+
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(numba.config, "CACHE_LOCATOR_CLASSES", "")
+    yield call
+    forget()
+
+
+def test_an_edit_in_another_file_compiles_the_caller_again_and_a_comment_does_not(run):
+    assert run() == (20, False)
+    assert run("@kernel", "# a remark\n@kernel") == (20, True)
+    assert run("x + STEP", "x - STEP") == (0, False)
+    assert run("STEP = 1", "STEP = 2") == (30, False)
+    assert run("SCALE = 10", "SCALE = 11") == (22, False)
+    assert run() == (20, True)
+
+
+def test_a_damaged_entry_is_compiled_again_and_mended(run, tmp_path):
+    run()
+    (entry,) = tmp_path.rglob("*outer*.nbc")
+    whole = entry.read_bytes()
+    for damaged in (b"", whole[:-100], whole[:999] + bytes([whole[999] ^ 1]) + whole[1000:]):
+        entry.write_bytes(damaged)
+        assert run() == (20, False)
+    assert run() == (20, True)
