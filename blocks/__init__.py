@@ -1,8 +1,10 @@
 """The blocks of leo-otfs, and the flowgraph that joins them."""
 
+from blocks.add import Add
 from blocks.angle_transform import AngleTransform
 from blocks.array_source import ArraySource
 from blocks.burst_receiver import BurstReceiver
+from blocks.calibrator import Calibrator
 from blocks.cleaner import Cleaner
 from blocks.collecting_sink import CollectingSink
 from blocks.console_sink import ConsoleSink
@@ -19,12 +21,14 @@ from blocks.leo_channel import LeoChannel
 from blocks.network_sink import NetworkSink
 from blocks.network_source import NetworkSource
 from blocks.packet_decoder import PacketDecoder
+from blocks.pipe_source import PipeSource
 from blocks.receiving import receive
 from blocks.report_sink import ReportSink
 from blocks.resampler import Resampler
 from blocks.runtime.block import Block, Port, Sink, Source
 from blocks.runtime.flowgraph import Flowgraph
 from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.junction import Junction
 from blocks.runtime.replicas import Replicas
 from blocks.runtime.runner import BlockError
 from blocks.scoring_sink import ScoringSink
@@ -33,11 +37,13 @@ from blocks.sigmf_sink import SigmfSink
 from blocks.sigmf_source import SigmfSource
 
 __all__ = [
+    "Add",
     "AngleTransform",
     "ArraySource",
     "Block",
     "BlockError",
     "BurstReceiver",
+    "Calibrator",
     "Cleaner",
     "CollectingSink",
     "ConsoleSink",
@@ -53,10 +59,12 @@ __all__ = [
     "GnuRadioSink",
     "GnuRadioSource",
     "JsonSink",
+    "Junction",
     "LeoChannel",
     "NetworkSink",
     "NetworkSource",
     "PacketDecoder",
+    "PipeSource",
     "Port",
     "Replicas",
     "ReportSink",

@@ -1,6 +1,7 @@
 """The mathematics of leo-otfs: arrays in, arrays out. No files, sockets or printing."""
 
 from otfs_dsp import moved  # noqa: F401 (it keeps the released module paths importing)
+from otfs_dsp.acquisition.calibration import Calibration
 from otfs_dsp.angle import from_angle, steering, to_angle
 from otfs_dsp.channel import propagate
 from otfs_dsp.devices import Detection, Device, Packet, Path
@@ -16,6 +17,7 @@ from otfs_dsp.world.impairments import Impairments
 from otfs_dsp.world.satellite_pass import SatellitePass
 
 __all__ = [
+    "Calibration",
     "Detection",
     "Device",
     "Impairments",

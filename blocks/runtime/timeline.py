@@ -67,4 +67,5 @@ class Timeline:
         wanted = set(arrivals)
         taken = [(start, device) for arrival, start, device in self._truth if (arrival, device.id) in wanted]
         self._truth = [burst for burst in self._truth if (burst[0], burst[2].id) not in wanted]
+        taken.sort(key=lambda burst: burst[1].id)
         return tuple(delayed(device, (start - origin) / self._rate) for start, device in taken)

@@ -117,8 +117,8 @@ class Burst:
         samples = self._cut(
             (self._waveform[:, None] if residual is None else residual) * shift, origin, 1.0, link.frame_samples
         )
-        turn = tone(self.doppler_hz / link.sample_rate, origin - self.first / self._ratio, link.frame_samples)
-        samples *= turn.astype(np.complex64)[:, None]
+        turn = tone(self.doppler_hz / link.sample_rate, origin - self.first / self._ratio, len(samples), np.complex64)
+        samples *= turn[:, None]
         return samples * self.signature if residual is None else samples
 
     def _fit(self, samples: np.ndarray) -> None:
@@ -198,7 +198,7 @@ class Burst:
     def _shift(self) -> np.ndarray:
         """The burst's Doppler, over its part of the stream."""
         cycles = self.doppler_hz / self._link.sample_rate / self._ratio
-        return tone(cycles, 0, self.last - self.first).astype(np.complex64)
+        return tone(cycles, 0, self.last - self.first, np.complex64)
 
     def _cut(self, samples: np.ndarray, start: float, scale: float, count: int) -> np.ndarray:
         """Samples at the link's rate from the time `start`, out of the burst's part of a stream at zero Doppler."""
@@ -215,7 +215,7 @@ def _through(
     sent, total = sent.astype(np.complex64)[:, None], np.zeros(count, np.complex64)
     for path in paths:
         late = replace(path, delay_s=path.delay_s - first / link.sample_rate)
-        turn = (path.gain * rotation(link, late, step, count)).astype(np.complex64)
+        turn = rotation(link, late, step, count, np.complex64) * np.complex64(path.gain)
         total += turn * _shaper(link.rolloff, filtered).at(sent, -delay_taps(link, late), step, range(count))[:, 0]
     return total
 
@@ -243,7 +243,7 @@ def _pilot(link: Link, device: int) -> np.ndarray:
 @lru_cache(maxsize=4)
 def _shaper(rolloff: float, filtered: bool) -> Interpolator:
     return Interpolator(
-        partial(pulse.raised_cosine if filtered else pulse.root_raised_cosine, rolloff), pulse.tail(rolloff)
+        partial(pulse.raised_cosine if filtered else pulse.root_raised_cosine, rolloff), pulse.tail(rolloff) / 2
     )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 _SAMPLES_A_DIMENSION = 40  # in one covariance; a beam made from it then loses about 0.1 dB
 _LOADING = 1e-4
+_SILENT = 1e-7
 _UNSTEADY = 2.0  # covariances that stray this many times further than chance would are really changing
 
 
@@ -18,6 +19,8 @@ class Beamformer:
         self._symbols = symbols
         scatter = symbols.swapaxes(1, 2) @ symbols.conj() / np.float32(length)
         whole = scatter.mean(axis=0)
+        # Where the capture has no samples, a symbol tells nothing: it must count as loud, not as free of noise.
+        scatter[scatter.trace(axis1=1, axis2=2).real < _SILENT * whole.trace().real] = whole * np.float32(1e3)
         loading = np.eye(dimensions, dtype=np.float32) * (_LOADING * whole.trace().real / dimensions + 1e-30)
         self._inverse = np.linalg.inv(whole + loading)[None]
         span = max(-(-_SAMPLES_A_DIMENSION * dimensions // length), 2) | 1

@@ -30,7 +30,7 @@ from otfs_dsp.modem import device_grid, modulate
 
 # What a thorough look needs for the weakest burst of each code rate: lags, and false proposals to be put up with.
 _EFFORT = {"1/2": (3, 0.2), "1/4": (8, 1.0), "1/8": (20, 8.0), "1/16": (30, 40.0)}
-_QUICK = 1, 0.2
+_QUICK = 1, 1e-3
 _LEAST_DIMENSIONS = 4
 _CROWDED = 16  # dimensions; with more than this, each product is noisier, and twice the lags are used
 _DOPPLER_STEPS = 2  # in a bin

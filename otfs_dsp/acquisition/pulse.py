@@ -14,7 +14,7 @@ _SINC_TAIL = 256
 
 
 def tail(rolloff: float) -> int:
-    """How many samples g lasts on each side of its centre. With a roll-off, what is left out is 60 dB down."""
+    """How many samples g lasts on each side of its centre. With a roll-off, what is left out is 50 dB down."""
     return math.ceil(min(6 / rolloff, _SINC_TAIL)) if rolloff else _SINC_TAIL
 
 

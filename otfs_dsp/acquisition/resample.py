@@ -94,11 +94,14 @@ def band_filter(ratio: float, fill: float) -> Interpolator:
 
 @lru_cache(maxsize=8)
 def matched_filter(rolloff: float, ratio: float) -> Interpolator:
-    """The filter that is matched to the pulse, for a stream at `ratio` times the link's rate."""
+    """The filter that is matched to the pulse, for a stream at `ratio` times the link's rate.
+
+    It has half of the pulse's tail, which leaves an error over 40 dB down.
+    """
     if not rolloff:
         return band_filter(ratio, 1)
     shape = partial(pulse.root_raised_cosine, rolloff)
-    return Interpolator(lambda t: shape(t / ratio) / ratio, pulse.tail(rolloff) * ratio, math.ceil(_PHASES / ratio))
+    return Interpolator(lambda t: shape(t / ratio) / ratio, pulse.tail(rolloff) / 2 * ratio, math.ceil(_PHASES / ratio))
 
 
 class RateConverter:

@@ -52,3 +52,26 @@ def test_a_users_pilots_are_part_of_the_link():
     for bad, words in ((own[:1], "shape"), (own * np.nan, "finite"), (own * 0, "all zeros")):
         with pytest.raises(InputError, match=words):
             Link(devices=2, pilots=bad)
+
+
+def test_only_a_link_that_uses_a_later_key_needs_version_2():
+    assert Link(rolloff=0, code_rate="1/2").to_dict().keys() == Link().to_dict().keys()
+    assert Link().format_version == 1 and len(Link().to_dict()) == 11
+    circle = Link(positions=np.array([[0, 0.5], [0.5, 0], [0, -0.5]]), slotted=False)
+    assert circle.format_version == 2 and circle.array == (3, 1) and Link.from_dict(circle.to_dict()) == circle
+    assert "slotted is False, not True" in circle.difference(Link())
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        ({"rolloff": 1.5}, "rolloff must be at most 1"),
+        ({"slotted": "no"}, "slotted must be true or false"),
+        ({"code_rate": "1/3"}, "unknown code_rate"),
+        ({"positions": [1, 2]}, r"positions must be a list of \[y, z\]"),
+        ({"positions": [[0, 0]], "array": [8, 8]}, "positions lists 1 antennas, and array has 64"),
+    ],
+)
+def test_a_bad_later_key_is_refused_by_name(table, words):
+    with pytest.raises(InputError, match=words):
+        Link.from_dict(table)
