@@ -75,7 +75,7 @@ class BurstTracker:
         """The groups that are left when the stream ends."""
         silence = np.zeros((self._hop, self._link.antennas), np.complex64)
         end = self._end
-        while self._next + self._hop // 2 < end:
+        while self._next + self._hop // 4 < end:
             yield from self.push(silence[: self._next + 2 * self._hop + self._margin - self._end])
         yield from self._give(math.inf)
 

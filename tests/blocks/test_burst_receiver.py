@@ -125,8 +125,8 @@ def test_noise_silence_a_tone_and_nan_hold_no_burst(caplog):
 
 def test_a_burst_with_a_gap_in_it_is_named_and_the_next_one_found(caplog):
     samples = capture([(1, 100.0, 0, (0, 0)), (2, 2.0 * T, 0, (0, 0))], frames=3.2)
-    stream = [Frame(LINK, Domain.STREAM, samples[:2900], sample_rate=RATE)]
-    stream.append(Frame(LINK, Domain.STREAM, samples[8000:], 1, 8000, 5100, RATE, tags={"a": 1}, time_ns=10**9))
+    stream = [Frame(LINK, Domain.STREAM, samples[:1900], sample_rate=RATE)]
+    stream.append(Frame(LINK, Domain.STREAM, samples[8000:], 1, 8000, 6100, RATE, tags={"a": 1}, time_ns=10**9))
     (frame,) = BurstReceiver(LINK, RATE).process(stream)
     assert (frame.detection.ids, frame.sample_start, frame.tags) == ([2], 4 * T, {"a": 1})
     assert frame.time_ns == pytest.approx(1e9 + (4 * T - 8000) / RATE * 1e9, abs=1)
