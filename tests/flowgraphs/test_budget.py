@@ -4,6 +4,8 @@ import pytest
 
 from flowgraphs import load_scenario
 from flowgraphs.cli.budget import budget
+from tests.benchmarks.closing_pass import deliveries
+from tests.support import ROOT
 
 
 def test_the_default_is_the_papers_link_at_600_km(capsys):
@@ -32,3 +34,10 @@ def test_a_file_without_a_budget_is_named(tmp_path, capsys):
     budget(tmp_path / "link.toml")
     err = capsys.readouterr().err
     assert "gives no link budget" in err and "10 devices on 4 antennas" in err and "pilot of 375 cells" in err
+
+
+def test_the_shipped_pass_closes_where_it_is_lowest():
+    scenario = load_scenario(ROOT / "flowgraphs/closing_pass.toml")
+    assert scenario.link.wideband and scenario.link.array == (8, 8) and scenario.propagation.budget.power_dbm == 23
+    elevations, delivered = zip(*deliveries(scenario, frames=1, seed=7), strict=True)
+    assert delivered == (True,) * 10 and min(elevations) < 20
