@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench accuracy check-install
+.PHONY: demo test bench accuracy check-install check-minimums
 
 demo: .venv/installed
 	$(BIN)/otfs replay recordings/paper
@@ -23,6 +23,9 @@ accuracy: .venv/installed
 
 check-install: .venv/installed-for-tests
 	bash .ci/check-install
+
+check-minimums: .venv/installed-for-tests
+	bash .ci/check-install --minimums
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: try make PYTHON=python3.11")'

@@ -16,6 +16,7 @@ from blocks.runtime.flowgraph import Flowgraph
 from blocks.runtime.frame import Frame
 from blocks.runtime.runner import BlockError
 from otfs_dsp import InputError, Link
+from otfs_dsp.acquisition.calibration import Calibration
 from otfs_dsp.acquisition.diagnosis import Diagnosis
 from otfs_dsp.detectors import Algorithm
 from otfs_dsp.errors import check_number
@@ -31,7 +32,7 @@ def receive(
     sample_rate: float | None = None,
     *,
     frequency_hz: float | None = None,
-    calibration: np.ndarray | None = None,
+    calibration: np.ndarray | Calibration | None = None,
     options: Mapping[str, Any] | None = None,
     decode: bool = True,
 ) -> list[Frame]:
@@ -44,7 +45,7 @@ def receive(
         aligned: frames start at the first sample and follow back to back, so they need not be searched for.
         sample_rate: of the samples, if it is not the link's.
         frequency_hz: their centre frequency, if it is not the link's carrier.
-        calibration: each antenna's complex gain [ny, nz], to undo.
+        calibration: each antenna's complex gain [ny, nz], or a Calibration with delays too, to undo.
         options: the detector's.
         decode: also decode the packets.
 
@@ -76,7 +77,8 @@ def receive(
         raise
     devices = [device for frame in sink.frames if frame.detection for device in frame.detection.devices]
     if all(device.packet and device.packet.payload is None for device in devices):
-        diagnosis = Diagnosis(link, source.output.sample_rate, frequency_hz, calibration)
+        gains = calibration.gains if isinstance(calibration, Calibration) else calibration
+        diagnosis = Diagnosis(link, source.output.sample_rate, frequency_hz, gains)
         for chunk in source:
             diagnosis.feed(chunk.samples)
         if warning := diagnosis.warning(len(sink.frames)):
