@@ -58,6 +58,10 @@ class Block:
         """
         return self._alone([check_input(frame, self.input, self.name)] for frame in _lazily(frames))
 
+    def _frames_in_hand(self) -> int:
+        """How many of the latest frames `work` has returned from, and is still working on elsewhere."""
+        return 0
+
     def _alone(self, steps: Iterable[Sequence[Frame]]) -> Iterator[Frame]:
         try:
             self.prepare()

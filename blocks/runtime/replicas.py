@@ -128,6 +128,9 @@ class Replicas(Block):
         if self._context:
             self._context.destroy()
 
+    def _frames_in_hand(self) -> int:
+        return len(self._in_order)
+
     def _advance(self, wait_s: float) -> Iterator[Frame | None]:
         """Take the answers that have come, hand out waiting frames, and give those that are next in order."""
         ready, _, _ = zmq.select([worker.socket for worker in self._workers], [], [], wait_s)

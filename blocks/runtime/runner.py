@@ -14,13 +14,16 @@ import zmq
 
 from blocks.runtime import message
 from blocks.runtime.block import AcknowledgingSource, Block, Source
-from blocks.runtime.frame import Frame
+from blocks.runtime.frame import Domain, Frame
 from blocks.runtime.in_step import InStep
 from blocks.runtime.junction import Junction
 from blocks.runtime.ports import Port, check_input, mismatch
 from blocks.runtime.sockets import PATIENCE_S, open_socket, receive, send
 from blocks.runtime.status import Control, EdgeStatus, Status
 from otfs_dsp import InputError
+
+_SMALL = 1 << 14  # values in a frame
+_SMALL_QUEUE = 8
 
 
 class BlockError(RuntimeError):
@@ -68,6 +71,13 @@ class Edge:
     port: Port
     address: str
     status: EdgeStatus = field(default_factory=lambda: RawValue(EdgeStatus))
+
+    def open(self, context: zmq.Context, kind: int) -> zmq.Socket:
+        """Either end's socket. Small chunks of a stream queue deeper, so that threads take turns less often."""
+        gives = self.producer.gives
+        if gives.domain is Domain.STREAM and gives.link and gives.link.frame_samples * gives.link.antennas <= _SMALL:
+            return open_socket(context, kind, _SMALL_QUEUE)
+        return open_socket(context, kind)
 
 
 @dataclass(eq=False)
@@ -122,13 +132,13 @@ class Runner:
     def _pump(self, context: zmq.Context) -> None:
         block = self.block
         for edge in self.outputs:
-            self._sockets[edge] = open_socket(context, zmq.PUSH)
+            self._sockets[edge] = edge.open(context, zmq.PUSH)
             self._sockets[edge].connect(edge.address)
         if isinstance(block, AcknowledgingSource):
             block.settled = self.settled if self.outputs else None
         block.start()
         for edge in self.inputs:
-            self._sockets[edge] = open_socket(context, zmq.PULL)
+            self._sockets[edge] = edge.open(context, zmq.PULL)
             self._sockets[edge].bind(edge.address)
         with suppress(_Enough):
             if isinstance(block, Source):
@@ -155,9 +165,10 @@ class Runner:
                 self._idle(edge)
             elif frame := self._frame(edge, parts):
                 self._emit(self.block.work, frame)
-                edge.status.note_worked(self.status.sent)
             else:
                 return
+            while edge.status.worked < edge.status.received - self.block._frames_in_hand():
+                edge.status.note_worked(self.status.sent)
 
     def _join(self, room: InStep) -> None:
         """Read several inputs, holding at most `allowance` frames of each.

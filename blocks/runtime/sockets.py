@@ -26,10 +26,10 @@ def socket_folder() -> tempfile.TemporaryDirectory[str]:
     raise InputError(f"TMPDIR is too long for a socket, and /tmp is not writable; the limit is {_LONGEST_FOLDER} bytes")
 
 
-def open_socket(context: zmq.Context, kind: int) -> zmq.Socket:
+def open_socket(context: zmq.Context, kind: int, queue: int = QUEUE_FRAMES) -> zmq.Socket:
     """A socket with short queues and timeouts, not yet bound or connected."""
     socket = context.socket(kind)
-    socket.sndhwm = socket.rcvhwm = QUEUE_FRAMES
+    socket.sndhwm = socket.rcvhwm = queue
     socket.sndtimeo = socket.rcvtimeo = int(PATIENCE_S * 1000)
     socket.linger = 0
     socket.copy_threshold = _WORTH_SHARING

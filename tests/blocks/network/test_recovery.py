@@ -16,7 +16,7 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from blocks import Block, BlockError, Domain, Frame, NetworkSink, NetworkSource
+from blocks import Block, BlockError, Domain, Frame, NetworkSink, NetworkSource, Port, Replicas
 from blocks.network import endpoint, inbox, outbox, zmtp
 from blocks.network.keys import create_key, read_key, secure
 from blocks.network.notes import write_note
@@ -237,3 +237,20 @@ def test_what_a_sender_of_the_first_release_loses_is_counted(background, context
 
 def test_a_note_is_sigmf():
     sigmf.validate.validate(json.loads(write_note(taken=1)[0]))
+
+
+def test_frames_that_replicas_have_in_hand_are_not_yet_acknowledged(background):
+    class Stuck(Block):
+        stateless, input = True, Port(Domain.ANTENNA_IQ, SMALL)
+
+        def work(self, frame):
+            time.sleep(60 if frame.number == 2 else 0)
+            yield frame
+
+    port, before = free_port(), ListSink()
+    first = background(NetworkSource(port, SMALL), Replicas(Stuck(), workers=2), before)
+    sender = background(ListSource(FRAMES[:9]), NetworkSink(port))
+    wait_for(lambda: len(before.frames) == 2)
+    first.graph.stop()
+    assert first.result(30)
+    assert same_frames([*before.frames, *NetworkSource(port, SMALL)], FRAMES[:9]) and sender.result(30)

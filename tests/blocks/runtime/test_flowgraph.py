@@ -149,7 +149,8 @@ def test_a_failure_stops_everything_names_the_block_and_leaves_a_valid_recording
 
 
 @both_ways
-def test_stopping_does_not_wait_for_a_stuck_block(processes):
+def test_stopping_does_not_wait_for_a_stuck_block(processes, monkeypatch):
+    monkeypatch.setattr(flowgraph, "_GRACE_S", 0.1)
     graph = Flowgraph()
 
     class Stopper(Sink):
