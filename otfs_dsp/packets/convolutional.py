@@ -9,14 +9,20 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from otfs_dsp.kernels.jit import inlined, kernel
+from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.lanes import add_parts, load, multiply_add, store, sum_parts, zeros
+from otfs_dsp.kernels.reals import deinterleave, interleave, larger
 
 CCSDS = (0o171, 0o133)
 TAIL = 6
 _HALF = 32  # of the states
+_VECTOR = _HALF // 2  # lanes that hold a float for each of them. Kernels see their floats as complex pairs.
 _NEVER = np.float32(-1e30)
 _RARE = np.float32(1e-12)  # the least probability of a state, which keeps products clear of denormal numbers
+_TINY = np.float32(1e-37)
 _SURE = np.float32(0.9999)
+_METRICS_AT_REST = np.array([[0] + [_NEVER] * (2 * _HALF - 1)], np.float32).view(np.complex64)
+_CHANCES_AT_REST = np.array([[1] + [0] * (_HALF - 1), [1] * _HALF], np.float32).view(np.complex64)
 
 
 def encode(bits: np.ndarray, generators: tuple[int, ...] = CCSDS) -> np.ndarray:
@@ -42,7 +48,8 @@ class Trellis:
 
     def means(self) -> np.ndarray:
         """P(0) - P(1) of each coded bit, given the code and every ratio, by the BCJR algorithm."""
-        return _posterior(np.clip(np.tanh(self._halves), -_SURE, _SURE), self._signs).ravel()
+        priors = np.tanh(self._halves) * _SURE
+        return _posterior(priors, self._signs.view(np.complex64), _CHANCES_AT_REST).ravel()
 
     def beliefs(self) -> np.ndarray:
         """For each coded bit, the log ratio of the likeliest codewords with a 0 and a 1 there: max-log BCJR."""
@@ -61,7 +68,7 @@ class Trellis:
 
     @cached_property
     def _margins(self) -> np.ndarray:
-        return _forward(self._halves, self._signs)
+        return _forward(self._halves, self._signs.view(np.complex64), _METRICS_AT_REST).view(np.float32)
 
 
 @lru_cache(maxsize=8)
@@ -79,26 +86,17 @@ def _signs(generators: tuple[int, ...]) -> np.ndarray:
 
 
 @kernel
-def _forward(halves: np.ndarray, signs: np.ndarray) -> np.ndarray:
+def _forward(halves: np.ndarray, signs: np.ndarray, start: np.ndarray) -> np.ndarray:
     """How much better the best path into state 2 j + b is from state j than from j + 32: [step, 32 b + j]."""
-    margins = np.empty((len(halves), 2 * _HALF), np.float32)
-    best, later, metrics = np.empty(2 * _HALF, np.float32), np.empty(2 * _HALF, np.float32), np.empty(_HALF, np.float32)
-    for j in range(2 * _HALF):
-        best[j] = _NEVER if j else 0
+    margins = np.empty((len(halves), 2 * _VECTOR), np.complex64)
+    low, high = load(start, 0, 0, _VECTOR), load(start, 0, _VECTOR, _VECTOR)
     for t in range(len(halves)):
-        base = best[0]
-        for j in range(_HALF):
-            metrics[j] = 0
+        metric = zeros(_VECTOR)
         for g in range(len(signs)):
-            half = halves[t, g]
-            for j in range(_HALF):
-                metrics[j] += signs[g, j] * half
-        for j in range(_HALF):
-            metric, low, high = metrics[j], best[j] - base, best[j + _HALF] - base
-            later[j], later[j + _HALF] = _larger(low + metric, high - metric), _larger(low - metric, high + metric)
-            margins[t, j], margins[t, j + _HALF] = low - high + (metric + metric), low - high - (metric + metric)
-        for j in range(_HALF):
-            best[2 * j], best[2 * j + 1] = later[j], later[j + _HALF]
+            metric = multiply_add(metric, halves[t, g], load(signs, g, 0, _VECTOR))
+        store(margins, t, 0, (low + metric) - (high - metric))
+        store(margins, t, _VECTOR, (low - metric) - (high + metric))
+        low, high = interleave(larger(low + metric, high - metric), larger(low - metric, high + metric))
     return margins
 
 
@@ -134,55 +132,36 @@ def _trace_back(margins: np.ndarray, count: int) -> np.ndarray:
 
 
 @kernel
-def _posterior(priors: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """Each coded bit's mean [step, generator], from its mean given only its own ratio."""
-    steps, one = len(priors), np.float32(1)
-    forward, branches = np.empty((steps + 1, 2 * _HALF), np.float32), np.empty((steps, 2 * _HALF), np.float32)
-    state, spare, lean = np.empty(2 * _HALF, np.float32), np.empty(2 * _HALF, np.float32), np.empty(_HALF, np.float32)
-    for j in range(2 * _HALF):
-        forward[0, j] = state[j] = 0 if j else 1
+def _posterior(priors: np.ndarray, signs: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Each coded bit's mean [step, generator], from its mean given only its own ratio.
+
+    `start` holds the probabilities of the states at both ends, and then ones.
+    """
+    steps, none, ones = len(priors), zeros(_VECTOR), load(start, 1, 0, _VECTOR)
+    kept, means = np.empty((steps, 4 * _VECTOR), np.complex64), np.empty(priors.shape, np.float32)
+    rare, low, high = _RARE * ones, load(start, 0, 0, _VECTOR), none
     for t in range(steps):
-        for j in range(2 * _HALF):
-            branches[t, j] = 1
+        same = other = ones  # the chances of a branch from j to 2 j, and of its opposite
         for g in range(len(signs)):
-            prior = priors[t, g]
-            for j in range(_HALF):
-                branches[t, j] *= one + signs[g, j] * prior
-                branches[t, j + _HALF] *= one - signs[g, j] * prior
-        total = _RARE
-        for j in range(_HALF):
-            same, other = branches[t, j] + _RARE, branches[t, j + _HALF] + _RARE
-            low, high = forward[t, j], forward[t, j + _HALF]
-            spare[j], spare[j + _HALF] = low * same + high * other, low * other + high * same
-            total += spare[j] + spare[j + _HALF]
-        scale = one / total
-        for j in range(_HALF):
-            forward[t + 1, 2 * j], forward[t + 1, 2 * j + 1] = (
-                spare[j] * scale + _RARE,
-                spare[j + _HALF] * scale + _RARE,
-            )
-    means = np.empty((steps, len(signs)), np.float32)
-    scale = one
+            lean = priors[t, g] * load(signs, g, 0, _VECTOR)
+            same, other = add_parts(same, same, lean), add_parts(other, other, none - lean)
+        scale = np.float32(1) / sum_parts(low + high)
+        same, other = same + rare, other + rare
+        even = add_parts(add_parts(none, low, same), high, other)
+        odd = add_parts(add_parts(none, low, other), high, same)
+        for i, vector in enumerate((scale * low, scale * high, same, other)):
+            store(kept, t, i * _VECTOR, vector)
+        low, high = interleave(multiply_add(rare, scale, even), multiply_add(rare, scale, odd))
+    even, odd = load(start, 0, 0, _VECTOR), none
     for t in range(steps - 1, -1, -1):
-        for j in range(_HALF):
-            spare[j], spare[j + _HALF] = state[2 * j] * scale + _RARE, state[2 * j + 1] * scale + _RARE
-        total = mass = np.float32(0)
-        for j in range(_HALF):
-            same, other = branches[t, j] + _RARE, branches[t, j + _HALF] + _RARE
-            low, high, even, odd = forward[t, j], forward[t, j + _HALF], spare[j], spare[j + _HALF]
-            state[j], state[j + _HALF] = even * same + odd * other, even * other + odd * same
-            plus, minus = same * (low * even + high * odd), other * (low * odd + high * even)
-            lean[j], total, mass = plus - minus, total + state[j] + state[j + _HALF], mass + plus + minus
-        scale = one / total
+        low, high = load(kept, t, 0, _VECTOR), load(kept, t, _VECTOR, _VECTOR)
+        same, other = load(kept, t, 2 * _VECTOR, _VECTOR), load(kept, t, 3 * _VECTOR, _VECTOR)
+        plus = add_parts(none, same, add_parts(add_parts(none, low, even), high, odd))
+        minus = add_parts(none, other, add_parts(add_parts(none, low, odd), high, even))
+        weight, scale = np.float32(1) / (sum_parts(plus + minus) + _TINY), np.float32(1) / sum_parts(even + odd)
         for g in range(len(signs)):
-            mean = np.float32(0)
-            for j in range(_HALF):
-                mean += signs[g, j] * lean[j]
-            means[t, g] = mean / mass
+            means[t, g] = weight * sum_parts(add_parts(none, plus - minus, load(signs, g, 0, _VECTOR)))
+        low = add_parts(add_parts(none, even, same), odd, other)
+        high = add_parts(add_parts(none, even, other), odd, same)
+        even, odd = deinterleave(multiply_add(rare, scale, low), multiply_add(rare, scale, high))
     return means
-
-
-@inlined
-def _larger(one: float, other: float) -> float:
-    """max, without the care for NaN that keeps it from vectorising."""
-    return one if one > other else other

@@ -20,6 +20,7 @@ from otfs_dsp.packets.packet import ReceivedPacket, payload_limit, threshold_db
 
 _MOST_ROUNDS = 100
 _PROGRESS = 0.005  # the least drop in the total variance in two rounds, for one device, that is worth another
+_ROUGH, _FINE = 3e-3, 3e-3
 _LEAST_VARIANCE = 0.005
 _HOPELESS = 3.0  # times the noise at which half the packets are lost
 
@@ -56,7 +57,7 @@ def decode_frame(
     variances = np.ones(means.shape[:2], np.float32)
     waiting, totals, results = list(range(len(devices))), [len(devices)] * 2, {}
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        cells, noises = equaliser.estimate(means, variances)
+        cells, noises = equaliser.estimate(means, variances, _FINE if results else _ROUGH)
         precisions = 1 / noises
         llrs, snrs = cells * (8**0.5 * precisions)[:, :, None], precisions.mean(axis=1)
         packets = {i: ReceivedPacket(link, devices[i].id, llrs[i], snrs[i] * hopeless > 1) for i in waiting}

@@ -23,9 +23,9 @@ from otfs_dsp.packets.filters import Bank, Filters, add_filtered, width
 
 _NEGLIGIBLE = 1e-4  # of the weakest device's power: a tap that is not worth its cost
 _BLEND = 2.0
+FLAT=True
 _EARLY = 3  # rows of the pilot window that the data's pulses reach
 _MOST_STEPS = 24
-_TOLERANCE = 3e-3  # the power of a step, over that of the solution
 _NEIGHBOURS = 300  # cells that an estimate of a variance is averaged over
 
 
@@ -68,7 +68,7 @@ class Equaliser:
         shade = np.mean(self._shades[: self._link.doppler_bins] ** 2)
         return np.bincount(filters.owners, powers * (np.abs(self._mixing) ** 2).sum(axis=0)) * shade
 
-    def estimate(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def estimate(self, means: np.ndarray, variances: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Each device's data as seen given everyone's `means` and `variances`, and the variance of its noise.
 
         With xi the diagonal of A^H (A V A^H + I)^-1 A, the estimate is means + q / xi, which owes nothing to its own
@@ -77,7 +77,7 @@ class Equaliser:
         link, left = self._link, self._streams
         if means.any():
             left = left - _mixed(self._mixing, self._send(means))
-        solve = self._solver(variances)
+        solve = self._solver(variances, tolerance)
         scores = solve(left)
         xi = power = np.maximum(local_power(link, scores), 1e-9)
         if means.any():
@@ -96,7 +96,7 @@ class Equaliser:
         symbols[:, link.pilot_bins : link.pilot_bins + link.data_bins] = to_symbols(link, cells)
         return self._filters.send(symbols, self._first)
 
-    def _solver(self, variances: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def _solver(self, variances: np.ndarray, tolerance: float) -> Callable[[np.ndarray], np.ndarray]:
         """From streams to q. On the principal axes of the streams' covariance, its diagonal is nearly all of it."""
         link, filters = self._link, self._filters
         live = variances.any(axis=1)[filters.owners]
@@ -104,6 +104,7 @@ class Equaliser:
         mixing, loads = self._mixing[:, live], np.zeros((np.count_nonzero(live), self._streams.shape[1]), np.float32)
         offset = link.pilot_bins - self._first
         _add_loads(loads, offset, beams, variances, filters.devices, filters.forward, filters.powers)
+        if FLAT: loads[:] = loads.sum(axis=1, keepdims=True) / link.data_bins
         axes = np.ones((1, 1), np.complex64)
         if len(mixing) > 1:
             powers, axes = np.linalg.eigh((mixing * loads.max(axis=1)) @ mixing.T.conj())
@@ -114,7 +115,7 @@ class Equaliser:
         routes = filters.forward, filters.adjoint, beams, filters.devices, self._first, link.pilot_bins
 
         def solve(streams: np.ndarray) -> np.ndarray:
-            scores = _solve(_mixed(axes, streams), *system, *routes, _TOLERANCE)
+            scores = _solve(_mixed(axes, streams), *system, *routes, tolerance)
             return (scores.reshape(-1, width(link)) @ symbol_matrix(link).T.conj()).reshape(*variances.shape, -1)
 
         return solve
