@@ -4,19 +4,17 @@ What the pilots leave gives the noise: its level, its covariance across the arra
 each symbol's share of it where those are clearly not equal.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.angle import to_angle
-from otfs_dsp.kernels.dft import constant, dft_matrix
-from otfs_dsp.kernels.simd import dots
+from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.simd import accumulate, dots, inner, squared
 from otfs_dsp.link import Link
-from otfs_dsp.packets.filters import width
 
 _FLOOR = 1e-5  # of the strongest beam's power: the least noise to believe
 _SIGNIFICANT = 6.0  # standard deviations
+_FEW = 8  # streams, which are not worth reducing
 
 
 class Combiner(NamedTuple):
@@ -28,80 +26,128 @@ class Combiner(NamedTuple):
     """[d, beam]: how each beam, times the shades, appears in the streams."""
 
 
-@lru_cache(maxsize=8)
-def symbol_matrix(link: Link) -> np.ndarray:
-    """The inverse DFT from Doppler bins to padded symbols: [k, n]."""
-    return constant(np.pad(dft_matrix(link.doppler_bins, +1), [(0, 0), (0, width(link) - link.doppler_bins)]))
-
-
-def to_symbols(link: Link, cells: np.ndarray) -> np.ndarray:
-    """[..., k] to [..., n], padded."""
-    return (cells.reshape(-1, link.doppler_bins) @ symbol_matrix(link)).reshape(*cells.shape[:-1], -1)
-
-
 def fit_combiner(
-    link: Link, window: np.ndarray, pilots: np.ndarray, steering: np.ndarray, shades: np.ndarray
+    link: Link, window: np.ndarray, pilots: np.ndarray, signatures: np.ndarray, shades: np.ndarray
 ) -> Combiner:
-    """The combiner for a pilot window [angle bin, l, n], in which beams [beam, l, n] have the signatures `steering`.
+    """The combiner for a pilot window [a, l, n], in which the beams `pilots` [beam, l, n] have `signatures` [a, beam].
 
     A signature is kept unless the pilots show otherwise, as on an uncalibrated array. `shades` [n] is what is known
-    beforehand of each symbol's precision, as an amplitude.
+    beforehand of each symbol's precision, as an amplitude. The window has been multiplied by it, and is overwritten.
     """
-    signatures = to_angle(steering).reshape(len(pilots), -1).T
-    for again in False, True:
-        sent = (pilots * shades).reshape(len(pilots), -1)
-        gram = (sent.conj() @ sent.T).astype(complex)
-        energies = gram.diagonal().real
-        inverse = np.linalg.inv(gram + np.diag(1e-4 * energies + 1e-20))
-        heard = (window * shades).reshape(len(window), -1)
-        unexplained = heard @ sent.T.conj() - signatures @ gram.T
-        errors = (unexplained @ inverse.T).astype(np.complex64)
-        heard -= (signatures + errors) @ sent
-        count = max(link.pilot_bins * np.count_nonzero(shades) - len(sent), 1)
-        whitener = _whitener(heard, count, _FLOOR * link.antennas * energies.max() / link.pilot_cells + 1e-20)
-        if again or (uneven := _unevenness(link, heard, whitener, shades > 0)) is None:
-            break
-        shades = shades / np.sqrt(uneven)
-    signatures, errors = _whiten(whitener, signatures), _whiten(whitener, errors)
-    misfit = (np.abs(errors) ** 2).sum(axis=0) > 2 * (link.antennas + 4) * inverse.diagonal().real
-    signatures = np.where(misfit, signatures + errors, signatures)
-    if link.antennas <= len(pilots):
-        return Combiner(_whiten(whitener, np.eye(link.antennas, dtype=np.complex64)), shades, signatures)
-    basis, mixing = np.linalg.qr(signatures)
-    return Combiner(_whiten(whitener, basis).T.conj(), shades, mixing)
+    left, sent = window.reshape(len(window), -1), (pilots * shades).reshape(len(pilots), -1)
+    count = max(link.pilot_bins * np.count_nonzero(shades) - len(sent), 1)
+    fitted = signatures.copy()
+    spreads, whitener = _fit(left, sent, fitted, signatures, count)
+    dimming = _dimming(whitener @ left if whitener.ndim else left, shades)
+    if len(dimming):
+        shades, rows = shades * dimming, np.tile(dimming, link.pilot_bins)
+        left, sent = (left + fitted @ sent) * rows, sent * rows
+        spreads, whitener = _fit(left, sent, fitted, signatures, count)
+    errors = np.dot(whitener, fitted - signatures)
+    misfit = (errors * errors.conj()).real.sum(axis=0) > 2 * (link.antennas + 4) * spreads
+    mixing = np.dot(whitener, signatures) + np.where(misfit, errors, 0)
+    if link.antennas <= max(len(pilots), _FEW):
+        return Combiner(np.dot(whitener, np.eye(link.antennas, dtype=np.complex64)), shades, mixing)
+    basis, mixing = np.linalg.qr(mixing)
+    return Combiner(np.dot(whitener, basis).T.conj(), shades, mixing)
 
 
-def _whiten(whitener: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return whitener @ values if whitener.ndim else whitener * values
-
-
-def _whitener(left: np.ndarray, count: int, floor: float) -> np.ndarray:
-    """R^-1/2 for the covariance R of `left` [a, cell], which has `count` degrees of freedom; a scalar if R is white.
+def _fit(
+    left: np.ndarray, sent: np.ndarray, fitted: np.ndarray, signatures: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_regress`, and R^-1/2 for the covariance R of what it leaves, in `count` degrees of freedom: a scalar if white.
 
     Eigenvalues that white noise could have spread so far (Marchenko and Pastur) are made equal.
     """
     antennas = len(left)
-    lower = np.zeros((antennas, antennas), np.complex64)
-    dots(lower, left, left, True)
-    diagonal = lower.diagonal().real
-    mean = float(diagonal.sum()) / antennas
+    spreads, lower, strongest, mean, scatter = _regress(left, sent, fitted, signatures)
+    floor = _FLOOR * antennas * strongest / count + 1e-20
     level = mean / count + floor
-    colour = (2 * np.vdot(lower, lower).real - diagonal @ diagonal - antennas * mean**2) / (count * level**2)
-    if count < 2 * antennas or colour < antennas**2 + _SIGNIFICANT * (np.sqrt(2) * antennas + 1):
-        return np.array(level**-0.5, np.float32)
-    powers, axes = np.linalg.eigh(lower.astype(complex) / count)
-    powers = np.maximum(powers, 1e-6 * powers[-1]) + floor
-    middle, spread = powers[(antennas - 1) // 2], (1 + np.sqrt((antennas + 8) / count)) ** 2
-    bulk = (powers < spread * middle) & (powers > middle / spread**1.5)
+    colour = scatter / (count * level**2)  # about antennas^2, for white noise
+    if count < 2 * antennas or colour < antennas**2 + _SIGNIFICANT * (1.4 * antennas + 1) + 0.1 * count:
+        return spreads, np.array(level**-0.5, np.float32)
+    powers, axes = np.linalg.eigh(lower)
+    powers = np.maximum(powers, 1e-6 * powers[-1]) / count + floor
+    middle, width = powers[(antennas - 1) // 2], (1 + ((antennas + 8) / count) ** 0.5) ** 2
+    bulk = (powers < middle * width) & (powers > middle / width**1.5)
     powers[bulk] = powers[bulk].mean()
-    return ((axes / np.sqrt(powers)) @ axes.T.conj()).astype(np.complex64)
+    return spreads, ((axes / np.sqrt(powers)) @ axes.T.conj()).astype(np.complex64, copy=False)
 
 
-def _unevenness(link: Link, left: np.ndarray, whitener: np.ndarray, used: np.ndarray) -> np.ndarray | None:
-    """The power of the whitened noise in each symbol over the usual, if any is clearly above it."""
-    parts = (whitener @ left if whitener.ndim else left).view(np.float32).reshape(-1, 2 * len(used))
-    powers = np.einsum("ij,ij->j", parts, parts)
-    powers = powers[::2] + powers[1::2]
-    usual = np.sort(powers[used])[np.count_nonzero(used) // 2]
-    clear = powers > usual * (1.2 + _SIGNIFICANT / np.sqrt(link.antennas * link.pilot_bins))
-    return np.where(clear, powers / usual, 1) if usual and clear.any() else None
+@kernel
+def _regress(left: np.ndarray, sent: np.ndarray, fitted: np.ndarray, signatures: np.ndarray) -> tuple:
+    """Set `fitted` to the least-squares signatures, leaning a little to those given, and take the beams from `left`.
+
+    Returns the variance of each signature in unit noise, the lower triangle of R = left left^H, the largest energy of
+    a beam, the mean of R's eigenvalues, and the sum of their squares about it.
+    """
+    antennas, beams = signatures.shape
+    gram, lower = np.empty((beams, beams), np.complex64), np.empty((antennas, antennas), np.complex64)
+    inverse, spreads, row = np.empty((beams, beams), np.complex128), np.empty(beams), np.empty(beams, np.complex128)
+    dots(gram, sent, sent, False)
+    dots(fitted, left, sent, False)
+    strongest = mean = scatter = 0.0
+    for i in range(beams):
+        for j in range(beams):
+            inverse[i, j] = gram[i, j]
+        strongest = max(strongest, inverse[i, i].real)
+        inverse[i, i] += 1e-4 * inverse[i, i] + 1e-20
+    _invert(inverse)
+    opposite = np.empty((antennas, beams), np.complex64)
+    for a in range(antennas):
+        for i in range(beams):
+            row[i], spreads[i] = fitted[a, i] + 1e-4 * gram[i, i] * signatures[a, i], inverse[i, i].real
+        for j in range(beams):
+            total = 0j
+            for i in range(beams):
+                total += row[i] * inverse[j, i].conjugate()
+            fitted[a, j], opposite[a, j] = total, -total
+    accumulate(left, opposite, sent)
+    dots(lower, left, left, True)
+    for a in range(antennas):
+        mean += lower[a, a].real / antennas
+    for a in range(antennas):
+        scatter += (lower[a, a].real - mean) ** 2
+        for b in range(a):
+            scatter, lower[b, a] = scatter + 2 * squared(complex(lower[a, b])), 0
+    return spreads, lower, strongest, mean, scatter
+
+
+@inner
+def _invert(matrix: np.ndarray) -> None:
+    """Invert a positive-definite matrix in place."""
+    for p in range(len(matrix)):
+        pivot, matrix[p, p] = 1 / matrix[p, p].real, 1
+        for j in range(len(matrix)):
+            matrix[p, j] *= pivot
+        for i in range(len(matrix)):
+            if i != p:
+                factor, matrix[i, p] = matrix[i, p], 0
+                for j in range(len(matrix)):
+                    matrix[i, j] -= factor * matrix[p, j]
+
+
+@kernel
+def _dimming(noise: np.ndarray, shades: np.ndarray) -> np.ndarray:
+    """The amplitude [n] that brings each symbol of `noise` [a, (l, n)] that is clearly above the median down to it.
+
+    It is empty if there is no such symbol. Those with no shade do not count.
+    """
+    lanes = len(shades)
+    rows, powers, dimming = noise.size // lanes, np.empty(lanes, np.float32), np.empty(lanes, np.float32)
+    cells, used, median, uneven = noise.reshape(rows, lanes), 0, np.float32(0), False
+    for n in range(lanes):
+        powers[n], used = 0, used + (1 if shades[n] else 0)
+    for row in range(rows):
+        for n in range(lanes):
+            powers[n] += squared(cells[row, n])
+    for n in range(lanes):
+        louder = 0
+        for other in range(lanes):
+            louder += 1 if powers[other] > powers[n] else 0
+        if 2 * louder + 2 > used:
+            median = max(median, powers[n])
+    for n in range(lanes):
+        clear = median > 0 and powers[n] > median * (1.2 + _SIGNIFICANT / rows**0.5)
+        dimming[n], uneven = (median / powers[n]) ** 0.5 if clear else 1.0, uneven or clear
+    return dimming if uneven else dimming[:0]

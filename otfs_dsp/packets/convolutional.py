@@ -5,7 +5,7 @@ those bits flips every output, and the four branches of a butterfly share one me
 the newest lowest.
 """
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -44,7 +44,7 @@ class Trellis:
 
     def likeliest(self, count: int) -> np.ndarray:
         """The `count` likeliest inputs, in order and without their tails: [input, bit]."""
-        return _trace_back(self._margins, count)[:, :-TAIL]
+        return _trace_back(self._margins(), count)[:, :-TAIL]
 
     def means(self) -> np.ndarray:
         """P(0) - P(1) of each coded bit, given the code and every ratio, by the BCJR algorithm."""
@@ -58,15 +58,14 @@ class Trellis:
         shortfalls[0] = 0
         signs = np.concatenate([self._signs[:, states // 2] * (1 - 2 * (states % 2))] * 2, axis=1)
         signs[:, 2 * _HALF :] *= -1
-        beliefs = np.empty(self._halves.shape)
+        beliefs, leads = np.empty(self._halves.shape), self._margins()
         for t in range(steps - 1, -1, -1):
-            margins = self._margins[t].reshape(2, _HALF).T.ravel()
+            margins = leads[t].reshape(2, _HALF).T.ravel()
             branches = np.concatenate([shortfalls + np.maximum(side * margins, 0) for side in (-1, 1)])
             zero, one = (np.where(signs == side, branches, np.inf).min(axis=1) for side in (1, -1))
             beliefs[t], shortfalls = one - zero, branches.reshape(-1, 2).min(axis=1)
         return beliefs.ravel()
 
-    @cached_property
     def _margins(self) -> np.ndarray:
         return _forward(self._halves, self._signs.view(np.complex64), _METRICS_AT_REST).view(np.float32)
 

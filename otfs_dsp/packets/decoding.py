@@ -15,12 +15,12 @@ import numpy as np
 from otfs_dsp.devices import Device
 from otfs_dsp.errors import InputError
 from otfs_dsp.link import Link
-from otfs_dsp.packets.equaliser import Equaliser, local_power
+from otfs_dsp.packets.equaliser import Equaliser, local_product, scale_rows
 from otfs_dsp.packets.packet import ReceivedPacket, payload_limit, threshold_db
 
 _MOST_ROUNDS = 100
 _PROGRESS = 0.005  # the least drop in the total variance in two rounds, for one device, that is worth another
-_ROUGH, _FINE = 3e-3, 3e-3
+_ROUGH, _FINE = 5e-2, 3e-3  # the equaliser's tolerances: most packets need no better than the first
 _LEAST_VARIANCE = 0.005
 _HOPELESS = 3.0  # times the noise at which half the packets are lost
 
@@ -41,11 +41,12 @@ class Decoded:
 
 
 def decode_frame(
-    link: Link, grid: np.ndarray, devices: Sequence[Device], weights: np.ndarray | None = None
+    link: Link, grid: np.ndarray, devices: Sequence[Device], weights: np.ndarray | None = None, *, precise: bool = False
 ) -> dict[int, Decoded]:
     """Decode the frame [l, k, ay, az], by device id. A device with no path, or a link with no packet, gives nothing.
 
-    `weights` [n] is each symbol's relative precision, 1 / noise variance, where that is known.
+    `weights` [n] is each symbol's relative precision, 1 / noise variance, where that is known. The cells are equalised
+    only as well as decoding needs, unless they are to be `precise`, as for a picture.
     """
     if weights is not None:
         weights = _checked(link, weights)
@@ -57,9 +58,11 @@ def decode_frame(
     variances = np.ones(means.shape[:2], np.float32)
     waiting, totals, results = list(range(len(devices))), [len(devices)] * 2, {}
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        cells, noises = equaliser.estimate(means, variances, _FINE if results else _ROUGH)
+        cells, noises = equaliser.estimate(
+            means if results else None, variances, _FINE if results or precise else _ROUGH
+        )
         precisions = 1 / noises
-        llrs, snrs = cells * (8**0.5 * precisions)[:, :, None], precisions.mean(axis=1)
+        llrs, snrs = scale_rows(cells, 8**0.5 * precisions), precisions.sum(axis=1) / link.data_bins
         packets = {i: ReceivedPacket(link, devices[i].id, llrs[i], snrs[i] * hopeless > 1) for i in waiting}
         results |= {devices[i].id: Decoded(packet.payload, cells[i]) for i, packet in packets.items()}
         failed = [i for i in waiting if packets[i].payload is None]
@@ -67,7 +70,7 @@ def decode_frame(
             break
         beliefs = np.zeros_like(means)
         beliefs[waiting] = [packet.mean_cells() for packet in packets.values()]
-        doubts = np.maximum(1 - local_power(link, beliefs), 0)
+        doubts = np.maximum(1 - local_product(link, beliefs, beliefs), 0)
         means[waiting], variances[waiting] = beliefs[waiting], 0
         means[failed], variances[failed] = _news(cells[failed], noises[failed], beliefs[failed], doubts[failed])
         totals.append(float(variances.sum()) / link.data_bins)
@@ -91,7 +94,7 @@ def _news(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The means and variances that the code adds to `cells` in `noises`, to make `beliefs` of variance `doubts`."""
     shares = np.minimum(doubts / noises, 0.9)
-    means = (beliefs - shares[:, :, None] * cells) * (1 / (1 - shares))[:, :, None]
+    means = scale_rows(beliefs - scale_rows(cells, shares), 1 / (1 - shares))
     return means, np.clip(doubts / (1 - shares), _LEAST_VARIANCE, 1)
 
 

@@ -12,20 +12,16 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from otfs_dsp.devices import Device
-from otfs_dsp.kernels.dft import constant
-from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.simd import inner, mix
+from otfs_dsp.kernels.dft import constant, dft_matrix
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.modem import device_grid
-from otfs_dsp.packets.combining import fit_combiner, symbol_matrix, to_symbols
-from otfs_dsp.packets.filters import Bank, Filters, add_filtered, width
+from otfs_dsp.packets.combining import fit_combiner
+from otfs_dsp.packets.filters import Filters, width
+from otfs_dsp.packets.solver import conjugate_residuals
 
 _NEGLIGIBLE = 1e-4  # of the weakest device's power: a tap that is not worth its cost
-_BLEND = 2.0
-FLAT=True
 _EARLY = 3  # rows of the pilot window that the data's pulses reach
-_MOST_STEPS = 24
 _NEIGHBOURS = 300  # cells that an estimate of a variance is averaged over
 
 
@@ -39,98 +35,90 @@ class Equaliser:
         self, link: Link, grid: np.ndarray, devices: Sequence[Device], weights: np.ndarray | None = None
     ) -> None:
         self._link, self._first = link, max(link.pilot_bins - _EARLY, 0)
-        gains = [abs(device.strongest.gain) for device in devices]
-        unit = max(gains)
         cells = np.asarray(grid, np.complex64).reshape(*grid.shape[:2], -1)
-        scale = np.float32(np.sqrt(link.pilot_cells) / unit)
-        window = to_symbols(link, np.multiply(cells[: link.pilot_bins].transpose(2, 0, 1), scale, order="C"))
-        # Paths that nearly cancel have gains far above the signal's.
-        weakest = min((min(gains) / unit) ** 2, energy(window) / (link.antennas * link.pilot_cells))
-        self._filters = filters = Filters(link, devices, 1 / unit, _NEGLIGIBLE * max(weakest, 1e-6))
-        pilots = filters.send(np.array([_pilot_symbols(link, device.id) for device in devices]), 0)
+        gains = [float(abs(device.strongest.gain)) for device in devices]
+        scale = link.pilot_cells**0.5 / max(gains)
         shades = np.zeros(width(link), np.float32)
-        shades[: link.doppler_bins] = 1 if weights is None else np.sqrt(weights / np.max(weights))
+        shades[: link.doppler_bins] = 1 if weights is None else np.sqrt(weights / weights.max())
+        window = _to_symbols(link, cells[: link.pilot_bins].transpose(2, 0, 1), scale * shades)
+        # Paths that nearly cancel have gains far above the signal's.
+        weakest = min((min(gains) / max(gains)) ** 2, energy(window) / (link.antennas * link.pilot_cells))
+        self._filters = filters = Filters(link, devices, 1 / max(gains), _NEGLIGIBLE * max(weakest, 1e-6))
+        pilots = filters.send(np.array([_pilot_symbols(link, device.id) for device in devices]), 0)
         combiner = fit_combiner(link, window, pilots[:, : link.pilot_bins], filters.signatures, shades)
         self._shades, self._mixing = combiner.shades, combiner.mixing
         filters.shade(self._shades)
-        streams = (combiner.weights * scale) @ cells[self._first :].reshape(-1, link.antennas).T
-        streams = to_symbols(link, streams.reshape(len(streams), -1, link.doppler_bins))
-        streams -= _mixed(self._mixing, pilots[:, self._first :])
-        self._streams = streams * self._shades
+        streams = combiner.weights @ cells[self._first :].reshape(-1, link.antennas).T
+        self._streams = _to_symbols(link, streams.reshape(len(streams), -1, link.doppler_bins), scale)
+        self._streams -= _mixed(self._mixing, pilots[:, self._first :])
+        self._streams *= self._shades
 
     @cached_property
     def best_snrs(self) -> np.ndarray:
         """The SNR of each device's cells if nothing but noise were in their way."""
-        filters = self._filters
-        powers = np.bincount(
-            np.repeat(filters.beams, np.diff(filters.forward.starts)), filters.powers, len(filters.owners)
-        )
-        shade = np.mean(self._shades[: self._link.doppler_bins] ** 2)
-        return np.bincount(filters.owners, powers * (np.abs(self._mixing) ** 2).sum(axis=0)) * shade
+        filters, shade = self._filters, self._shades @ self._shades / self._link.doppler_bins
+        return np.bincount(filters.owners, filters.powers * (np.abs(self._mixing) ** 2).sum(axis=0)) * shade
 
-    def estimate(self, means: np.ndarray, variances: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each device's data as seen given everyone's `means` and `variances`, and the variance of its noise.
+    def estimate(
+        self, means: np.ndarray | None, variances: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each device's data as seen given everyone's `means` (None for 0) and `variances`, and its noise variance.
 
         With xi the diagonal of A^H (A V A^H + I)^-1 A, the estimate is means + q / xi, which owes nothing to its own
-        mean. xi is also the mean of |q|^2. A device of variance 0 is only cancelled.
-        """
-        link, left = self._link, self._streams
-        if means.any():
-            left = left - _mixed(self._mixing, self._send(means))
-        solve = self._solver(variances, tolerance)
-        scores = solve(left)
-        xi = power = np.maximum(local_power(link, scores), 1e-9)
-        if means.any():
-            probe = _probe(link, len(means)) * np.sqrt(variances)[:, :, None]
-            response = solve(_mixed(self._mixing, self._send(probe)))
-            measured = local_power(link, _probe(link, len(means)), response) / np.sqrt(variances + 1e-30)
-            own = variances * np.maximum(power, measured)
-            trust = own**3 / (own**3 + _BLEND / _NEIGHBOURS)
-            xi = np.maximum(power + trust * (measured - power), 0.05 * power)
-        noises = power / xi**2
-        return means + scores * (1 / xi)[:, :, None], np.maximum(noises - variances, 0.05 * noises)
+        mean. A device of variance 0 is only cancelled. The solver stops at a step of `tolerance` times q's power.
 
-    def _send(self, cells: np.ndarray) -> np.ndarray:
+        When the variances are right, xi is the mean of |q|^2. A decoder's own opinion of its variance is not to be
+        trusted that far, so xi is then also measured with a random probe. That is the better figure of the two where
+        a device's own variance is much of what it hears.
+        """
+        link, solve = self._link, self._solver(variances, tolerance)
+        scores = solve(self._streams if means is None else self._streams - self._heard(means))
+        xi = power = local_product(link, scores, scores) + 1e-9
+        if means is not None:
+            probe, spreads = _probe(link, len(means)), np.sqrt(variances)
+            measured = local_product(link, probe, solve(self._heard(scale_rows(probe, spreads)))) / (spreads + 1e-15)
+            own = (variances * np.maximum(power, measured)) ** 3
+            xi = np.maximum(power + (measured - power) * own / (own + 2 / _NEIGHBOURS), 0.05 * power)
+        cells, noises = scale_rows(scores, 1 / xi), power / xi / xi
+        return cells if means is None else means + cells, np.maximum(noises - variances, 0.05 * noises)
+
+    def _heard(self, cells: np.ndarray) -> np.ndarray:
+        """A cells."""
         link = self._link
         symbols = np.zeros((len(cells), link.delay_bins + 1, width(link)), np.complex64)
-        symbols[:, link.pilot_bins : link.pilot_bins + link.data_bins] = to_symbols(link, cells)
-        return self._filters.send(symbols, self._first)
+        symbols[:, link.pilot_bins : link.pilot_bins + link.data_bins] = _to_symbols(link, cells)
+        return _mixed(self._mixing, self._filters.send(symbols, self._first))
 
     def _solver(self, variances: np.ndarray, tolerance: float) -> Callable[[np.ndarray], np.ndarray]:
-        """From streams to q. On the principal axes of the streams' covariance, its diagonal is nearly all of it."""
+        """From streams to q. On the principal axes of the streams' covariance, its diagonal is most of it."""
         link, filters = self._link, self._filters
-        live = variances.any(axis=1)[filters.owners]
-        beams = np.where(live, np.cumsum(live) - 1, -1)[filters.beams]
-        mixing, loads = self._mixing[:, live], np.zeros((np.count_nonzero(live), self._streams.shape[1]), np.float32)
-        offset = link.pilot_bins - self._first
-        _add_loads(loads, offset, beams, variances, filters.devices, filters.forward, filters.powers)
-        if FLAT: loads[:] = loads.sum(axis=1, keepdims=True) / link.data_bins
-        axes = np.ones((1, 1), np.complex64)
-        if len(mixing) > 1:
-            powers, axes = np.linalg.eigh((mixing * loads.max(axis=1)) @ mixing.T.conj())
-            axes = axes[:, powers >= min(1e-3, 1e-3 * powers[-1], powers[-1])].T.conj()
-        mixing = axes @ mixing
-        inverse = 1 / (1 + (np.abs(mixing) ** 2 @ loads)[:, :, None] * np.repeat(self._shades**2, 2))
-        system = inverse.reshape(-1), variances, mixing, np.ascontiguousarray(mixing.T.conj())
-        routes = filters.forward, filters.adjoint, beams, filters.devices, self._first, link.pilot_bins
+        mixing, beams = self._mixing, filters.beams
+        loads = variances.sum(axis=1)[filters.owners] / link.data_bins
+        if not loads.all():
+            mixing, beams = mixing[:, loads > 0], np.where(loads, np.cumsum(loads > 0) - 1, -1)[beams]
+        covariance = (mixing * (loads * filters.powers)[loads > 0]) @ mixing.T.conj()
+        powers, axes = np.linalg.eigh(covariance) if len(mixing) > 1 else (covariance[0].real, np.ones_like(covariance))
+        first = np.searchsorted(powers, min(1e-3, 1e-3 * powers[-1], powers[-1]))
+        axes = np.conjugate(axes[:, first:].T, order="C")
+        mixing, inverse = axes @ mixing, 1 / (1 + np.multiply.outer(powers[first:], self._shades.repeat(2) ** 2))
+        system = axes, inverse, variances, mixing, np.conjugate(mixing.T, order="C"), filters.forward, filters.adjoint
+        routes = beams, filters.devices, self._first, link.pilot_bins
 
         def solve(streams: np.ndarray) -> np.ndarray:
-            scores = _solve(_mixed(axes, streams), *system, *routes, tolerance)
-            return (scores.reshape(-1, width(link)) @ symbol_matrix(link).T.conj()).reshape(*variances.shape, -1)
+            scores = conjugate_residuals(streams, *system, *routes, tolerance).reshape(-1, width(link))
+            return (scores[:, : link.doppler_bins] @ dft_matrix(link.doppler_bins)).reshape(*variances.shape, -1)
 
         return solve
 
 
-@lru_cache(maxsize=2)
-def _probe(link: Link, count: int) -> np.ndarray:
-    signs = np.random.default_rng(0).integers(2, size=(count, link.data_bins, 2 * link.doppler_bins), dtype=np.int8)
-    return ((2 * signs - 1) * np.float32(0.5**0.5)).view(np.complex64)
+def local_product(link: Link, cells: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The mean of Re(cells conj(others)) around each data bin: [device, data bin, k] to [device, data bin]."""
+    return np.vecdot(cells.view(np.float32), others.view(np.float32)) @ _smoother(link)
 
 
-def local_power(link: Link, cells: np.ndarray, others=None) -> np.ndarray:
-    """The mean of |cells|^2 around each data bin: [device, data bin, k] to [device, data bin]."""
-    parts = cells.view(np.float32)
-    return np.einsum("uik,uik->ui", parts, parts if others is None else others.view(np.float32)) @ _smoother(link)
+def scale_rows(cells: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """cells [device, data bin, k] times float32 factors [device, data bin]."""
+    return (cells.view(np.float32) * factors[:, :, None]).view(np.complex64)
 
 
 @lru_cache(maxsize=8)
@@ -140,113 +128,28 @@ def _smoother(link: Link) -> np.ndarray:
     return (weights / weights.sum(axis=0) / link.doppler_bins).astype(np.float32)
 
 
+@lru_cache(maxsize=4)
+def _probe(link: Link, count: int) -> np.ndarray:
+    signs = np.random.default_rng(0).integers(2, size=(count, link.data_bins, 2 * link.doppler_bins), dtype=np.int8)
+    return ((2 * signs - 1) * np.float32(0.5**0.5)).view(np.complex64)
+
+
 @lru_cache(maxsize=1024)
 def _pilot_symbols(link: Link, device: int) -> np.ndarray:
     """What a device sends apart from its data, on the scale of unit-power cells: [l <= M, n]."""
-    return constant(to_symbols(link, np.pad(device_grid(link, device), [(0, 1), (0, 0)]) * link.pilot_cells**0.5))
+    grid = np.pad(device_grid(link, device), [(0, 1), (0, 0)]) * link.pilot_cells**0.5
+    return constant(_to_symbols(link, grid))
+
+
+def _to_symbols(link: Link, cells: np.ndarray, factors: float | np.ndarray = 1.0) -> np.ndarray:
+    """[..., k] to [..., n], padded, and times `factors`."""
+    return (cells.reshape(-1, link.doppler_bins) @ (_symbol_matrix(link) * factors)).reshape(*cells.shape[:-1], -1)
+
+
+@lru_cache(maxsize=8)
+def _symbol_matrix(link: Link) -> np.ndarray:
+    return constant(np.pad(dft_matrix(link.doppler_bins, +1), [(0, 0), (0, width(link) - link.doppler_bins)]))
 
 
 def _mixed(matrix: np.ndarray, signals: np.ndarray) -> np.ndarray:
     return np.dot(matrix, signals.reshape(len(signals), -1)).reshape(-1, *signals.shape[1:])
-
-
-@kernel
-def _add_loads(
-    loads: np.ndarray,
-    offset: int,
-    beams: np.ndarray,
-    variances: np.ndarray,
-    devices: np.ndarray,
-    bank: Bank,
-    powers: np.ndarray,
-) -> None:
-    """loads [beam, l] += the power of what is unknown in each beam, where the data start at l = `offset`."""
-    for f in range(len(beams)):
-        if beams[f] >= 0:
-            for j in range(bank.starts[f], bank.starts[f + 1]):
-                start = offset + bank.shifts[j]
-                for l in range(max(start, 0), min(start + variances.shape[1], loads.shape[1])):
-                    loads[beams[f], np.uintp(l)] += powers[j] * variances[devices[f], np.uintp(l - start)]
-
-
-@kernel
-def _solve(
-    streams: np.ndarray,
-    inverse: np.ndarray,
-    variances: np.ndarray,
-    mixing: np.ndarray,
-    unmixing: np.ndarray,
-    forward: Bank,
-    adjoint: Bank,
-    beams: np.ndarray,
-    devices: np.ndarray,
-    first: int,
-    first_data: int,
-    tolerance: float,
-) -> np.ndarray:
-    """A^H C^-1 streams for C = A V A^H + I, by conjugate residuals, with `inverse` for that of C's diagonal.
-
-    Conjugate gradients would chase the noise that lies where no data do, and overshoot when stopped early.
-    """
-    (count, bins), (size, rows, lanes) = variances.shape, streams.shape
-    z, image = np.empty((size, rows * lanes), np.complex64), np.empty((size, rows * lanes), np.complex64)
-    heard, cells = np.empty((len(unmixing), rows, lanes), np.complex64), np.empty((count, bins, lanes), np.complex64)
-    solution = np.empty((count, bins, lanes), np.complex64)
-    flat, given, zs, cz = heard.reshape(len(heard), rows * lanes), _floats(streams), _floats(z), _floats(image)
-    beam_parts, x, q = _floats(heard), _floats(cells), _floats(solution)
-    cp, matched, search = np.empty(len(zs), np.float32), np.empty(len(x), np.float32), np.empty(len(x), np.float32)
-    for i in range(len(zs)):
-        zs[i], cp[i] = inverse[i] * given[i], 0
-    for i in range(len(x)):
-        q[i] = search[i] = 0
-    old = np.float32(1)
-    for step in range(_MOST_STEPS):
-        _mix(flat, unmixing, z)
-        _clear(x)
-        add_filtered(cells, first_data, devices, heard, first, beams, adjoint)
-        for row in range(count * bins):
-            variance = variances[row // bins, row % bins]
-            for i in range(np.uintp(2 * lanes * row), np.uintp(2 * lanes * (row + 1))):
-                matched[i], x[i] = x[i], x[i] * variance
-        _clear(beam_parts)
-        add_filtered(heard, first, beams, cells, first_data, devices, forward)
-        _mix(image, mixing, flat)
-        norm = curvature = np.float32(0)
-        for i in range(len(zs)):
-            cz[i] += zs[i]
-            norm += zs[i] * cz[i]
-        if not norm > 0:
-            break
-        keep, old = norm / old if step else np.float32(0), norm
-        for i in range(len(zs)):
-            cp[i] = cz[i] + keep * cp[i]
-            curvature += cp[i] * inverse[i] * cp[i]
-        length, settled = norm / curvature, True
-        for i in range(len(zs)):
-            zs[i] -= length * inverse[i] * cp[i]
-        for u in range(count):
-            moved = total = np.float32(0)
-            for i in range(np.uintp(2 * lanes * bins * u), np.uintp(2 * lanes * bins * (u + 1))):
-                search[i] = matched[i] + keep * search[i]
-                q[i] += length * search[i]
-                moved, total = moved + search[i] * search[i], total + q[i] * q[i]
-            settled &= length * length * moved <= tolerance * total
-        if settled:
-            break
-    return solution
-
-
-@inner
-def _mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
-    mix(out, matrix, rows)
-
-
-@inner
-def _floats(values: np.ndarray) -> np.ndarray:
-    return values.reshape(values.size).view(np.float32)
-
-
-@inner
-def _clear(values: np.ndarray) -> None:
-    for i in range(len(values)):
-        values[i] = 0

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.acquisition import pulse
+from otfs_dsp.angle import to_angle
 from otfs_dsp.channel import crossing, delay_taps, time_scale
 from otfs_dsp.devices import Device, Path
 from otfs_dsp.kernels.jit import kernel
@@ -48,11 +49,11 @@ class Filters:
     Attributes:
         forward: from what devices send to the beams.
         adjoint: from the beams back.
-        powers: of each tap, averaged over the symbols.
         devices: the index of each filter's device.
         beams: the beam of each filter.
         owners: the index of each beam's device.
-        signatures: [beam, ny, nz], at a mean power of 1 an antenna.
+        powers: of each beam, for data of unit power.
+        signatures: [angle bin, beam], at a mean power of about 1.
     """
 
     def __init__(self, link: Link, devices: Sequence[Device], scale: float, negligible: float) -> None:
@@ -74,12 +75,13 @@ class Filters:
                     tapers.append(taper)
         self.beams, self.owners = np.array(beams), np.array(owners)
         self.devices = self.owners[self.beams]
-        steering = np.exp(2j * np.pi * (directions @ link.places.T))
-        self.signatures = (steering * tapers).astype(np.complex64).reshape(-1, *link.array)
-        times = link.cyclic_prefix + link.symbol_samples * np.arange(link.doppler_bins, dtype=float)
+        phases, to_bins, times = _geometry(link)
+        self.signatures = to_bins @ (np.exp(np.dot(directions, phases)) * tapers).astype(np.complex64).T
         layout = times, link.delay_bins / 2, width(link)
         tables = _tabulate(np.array(terms, _TERM), np.array(firsts), _pulse_table(link.rolloff), *layout, negligible)
-        starts, shifts, taps, steps, back_shifts, back_taps, self.powers = tables
+        starts, shifts, taps, steps, back_shifts, back_taps, powers = tables
+        self.powers = np.bincount(self.beams, powers).astype(np.float32)
+        self._reach = min(term[-2] for term in terms), max(term[-1] for term in terms)
         self.forward, self.adjoint = (
             Bank(starts, shifts, taps, steps),
             Bank(starts, back_shifts, back_taps, steps.conj()),
@@ -95,8 +97,8 @@ class Filters:
 
         Prefixes are included, and so is what a pulse carries from one symbol into another.
         """
-        link, shifts = self._link, self.forward.shifts
-        low, high = (first - int(shifts.max(initial=0))) & -8, (link.delay_bins - int(shifts.min(initial=0)) + 7) & -8
+        link, (earliest, latest) = self._link, self._reach
+        low, high = (first - latest) // 8 * 8, (link.delay_bins - earliest + 7) // 8 * 8
         sent = symbols.reshape(len(symbols), -1).take(_places(link, low, high), axis=1)
         beams = np.zeros((len(self.owners), link.delay_bins - first, symbols.shape[2]), np.complex64)
         add_filtered(beams, first, self.beams, sent, low, self.devices, self.forward)
@@ -115,17 +117,20 @@ def _crossing_terms(
 
     Gives the leads, the blend, its RMS amplitude and the taper.
     """
+    if not link.wideband:
+        yield [0.0], [1.0], 1.0, np.ones(link.antennas)
+        return
     leads, weights = crossing(link, direction)
     if len(leads) == 1:
         yield leads.tolist(), [1.0], 1.0, weights[0]
         return
-    powers, tapers = np.linalg.eigh(weights @ weights.T / link.antennas)
-    root = tapers * np.sqrt(np.maximum(powers, 0))
-    powers, turn = np.linalg.eigh(root.T @ np.sinc(leads - leads[:, None]) @ root)
-    for rank, (power, blend) in enumerate(zip(powers[::-1], (root @ turn).T[::-1], strict=True)):
-        if not rank or power * sum(abs(path.gain) ** 2 for path in paths) > 10 * negligible:
-            taper = blend @ np.sinc(leads - leads[:, None]) @ weights / power
-            yield leads.tolist(), blend.tolist(), math.sqrt(power), taper
+    basis, shares = np.linalg.qr(weights.T)
+    overlaps = np.sinc(leads - leads[:, None])  # of the signal at one lead with that at another
+    powers, turn = np.linalg.eigh(shares @ overlaps @ shares.T / link.antennas)
+    norm, total = math.sqrt(link.antennas), sum(abs(path.gain) ** 2 for path in paths)
+    for rank, (power, axis) in enumerate(zip(powers[::-1].tolist(), turn.T[::-1], strict=True)):
+        if not rank or power * total > 10 * negligible:
+            yield leads.tolist(), (axis @ shares / norm).tolist(), math.sqrt(power), basis @ axis * norm
 
 
 def _sharing_a_ramp(link: Link, paths: list[Path], negligible: float) -> list[list[Path]]:
@@ -155,6 +160,14 @@ def _terms(
     motion = delay, 2 * math.pi * path.doppler_hz / rate, 2 * math.pi * path.doppler_rate_hz_s / rate**2, slip
     span = round(delay) - reach, round(delay) + reach + 1
     return [(path.gain * scale * share, *motion, lead, *span) for lead, share in zip(leads, blend, strict=True)]
+
+
+@lru_cache(maxsize=4)
+def _geometry(link: Link) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """j 2 pi times the antennas' places [2, antenna], the angle transform as a matrix, and each symbol's start."""
+    to_bins = to_angle(np.eye(link.antennas).reshape(-1, *link.array)).reshape(link.antennas, -1)
+    times = link.cyclic_prefix + link.symbol_samples * np.arange(link.doppler_bins, dtype=float)
+    return 2j * np.pi * link.places.T, to_bins, times
 
 
 @lru_cache(maxsize=4)
@@ -194,10 +207,10 @@ def _tabulate(
         room += highs[f] - lows[f]
     taps, back_taps = np.empty((room, lanes), np.complex64), np.empty((room, lanes), np.complex64)
     shifts, back_shifts, starts = np.empty(room, np.intp), np.empty(room, np.intp), np.empty(count + 1, np.intp)
-    steps, powers = np.empty((count, lanes), np.complex64), np.empty(room, np.float32)
+    steps, powers = np.empty((count, lanes), np.complex64), np.empty(count, np.float32)
     starts[0] = kept = 0
     for f in range(count):
-        main, base = terms[firsts[f]], kept - lows[f]
+        main, base, powers[f] = terms[firsts[f]], kept - lows[f], 0
         for n in range(lanes):
             steps[f, n] = 0
             for shift in range(lows[f], highs[f]):
@@ -221,7 +234,8 @@ def _tabulate(
                 taps[kept, n] = taps[base + shift, n]
                 power += squared(taps[kept, n])
             if power > negligible * len(times):
-                shifts[kept], powers[kept] = shift, power / len(times)
+                shifts[kept] = shift
+                powers[f] += power / len(times)
                 kept += 1
         starts[f + 1] = kept
         for n in range(lanes):  # the adjoint has the ramp after its taps too, so they take in step^shift
@@ -233,7 +247,7 @@ def _tabulate(
                     turn, shift = turn * step, shift + 1
                 mirror = starts[f] + kept - 1 - j
                 back_shifts[mirror], back_taps[mirror, n] = -shift, (taps[j, n] * turn).conjugate()
-    return starts, shifts[:kept], taps[:kept], steps, back_shifts[:kept], back_taps[:kept], powers[:kept]
+    return starts, shifts[:kept], taps[:kept], steps, back_shifts[:kept], back_taps[:kept], powers
 
 
 @kernel
