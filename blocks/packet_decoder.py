@@ -6,14 +6,15 @@ from dataclasses import replace
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Link, Packet
-from otfs_dsp.packets.decoding import decode_frame
+from otfs_dsp.packets.refining import decode_and_refine
 
 
 class PacketDecoder(Block):
     """Follows any detector, and gives each detected device its `packet`, whose payload is None if the CRC failed.
 
     It cancels the pilots, separates the devices by their paths and directions, decodes softly, and cancels what it has
-    decoded to reach devices that share a beam.
+    decoded to reach devices that share a beam. At the lower code rates, it refits the paths of a packet that nearly
+    decoded to its soft data, and tries again.
     """
 
     stateless = True
@@ -24,7 +25,7 @@ class PacketDecoder(Block):
 
     def work(self, frame: Frame) -> Iterator[Frame]:
         assert frame.detection
-        decoded = decode_frame(self.link, frame.samples, frame.detection.devices)
+        decoded = decode_and_refine(self.link, frame.samples, frame.detection.devices)
         devices = tuple(
             replace(device, packet=Packet(decoded[device.id].payload)) if device.id in decoded else device
             for device in frame.detection.devices

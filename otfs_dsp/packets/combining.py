@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from otfs_dsp.kernels.inverse import invert
 from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.simd import accumulate, dots, inner, squared
+from otfs_dsp.kernels.simd import accumulate, dots, squared
 from otfs_dsp.link import Link
 
 _FLOOR = 1e-5  # of the strongest beam's power: the least noise to believe
@@ -92,7 +93,7 @@ def _regress(left: np.ndarray, sent: np.ndarray, fitted: np.ndarray, signatures:
             inverse[i, j] = gram[i, j]
         strongest = max(strongest, inverse[i, i].real)
         inverse[i, i] += 1e-4 * inverse[i, i] + 1e-20
-    _invert(inverse)
+    invert(inverse)
     opposite = np.empty((antennas, beams), np.complex64)
     for a in range(antennas):
         for i in range(beams):
@@ -111,20 +112,6 @@ def _regress(left: np.ndarray, sent: np.ndarray, fitted: np.ndarray, signatures:
         for b in range(a):
             scatter, lower[b, a] = scatter + 2 * squared(complex(lower[a, b])), 0
     return spreads, lower, strongest, mean, scatter
-
-
-@inner
-def _invert(matrix: np.ndarray) -> None:
-    """Invert a positive-definite matrix in place."""
-    for p in range(len(matrix)):
-        pivot, matrix[p, p] = 1 / matrix[p, p].real, 1
-        for j in range(len(matrix)):
-            matrix[p, j] *= pivot
-        for i in range(len(matrix)):
-            if i != p:
-                factor, matrix[i, p] = matrix[i, p], 0
-                for j in range(len(matrix)):
-                    matrix[i, j] -= factor * matrix[p, j]
 
 
 @kernel

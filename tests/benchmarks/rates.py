@@ -1,4 +1,4 @@
-"""What each code rate buys. Run `python -m tests.benchmarks.rates [SECTION ...]`.
+"""What each code rate buys, and the waveform's peaks. Run `python -m tests.benchmarks.rates [SECTION ...]`.
 
 Every frame is synthetic. The decoder was tuned on seed 1000; these figures use another.
 """
@@ -15,8 +15,10 @@ from threadpoolctl import threadpool_limits
 
 from blocks import PacketDecoder
 from otfs_dsp import Link, SatellitePass
+from otfs_dsp.acquisition import pulse
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.link import CODE_RATES
+from otfs_dsp.modem import device_grid, modulate
 from otfs_dsp.packets.packet import decode_packet, encode_packet, payload_limit
 from tests.support import detections, through, total_score
 
@@ -60,6 +62,21 @@ def thresholds():
         )
 
 
+def peaks():
+    for link in (replace(link, rolloff=rolloff) for link in (Link(), NARROW) for rolloff in (0, 0.25)):
+        rng, powers = np.random.default_rng(SEED), []
+        for device in np.arange(200) % link.devices:
+            cells = encode_packet(link, device, rng.bytes(payload_limit(link)))
+            samples = modulate(link, device_grid(link, device, cells))
+            power = np.abs(pulse.shape(samples, link.rolloff, np.zeros(1), 1 / 8, 8 * len(samples))[0]) ** 2
+            powers.append(10 * np.log10(power / power.mean()))
+        tops = np.max(powers, axis=1)
+        print(
+            f"{link.frame_samples} samples, roll-off {link.rolloff}: 0.1% of the time over "
+            f"{np.quantile(powers, 0.999):.1f} dB; a frame's peak {np.median(tops):.1f} dB, at worst {tops.max():.1f}"
+        )
+
+
 def low_pass():
     for rate in "1/8", "1/4":
         link = Link(max_doppler_hz=48e3, wideband=True, code_rate=rate)
@@ -76,7 +93,7 @@ def crowded():
         row("1000 devices, 0 dB", Link(devices=1000), active, snr_db=0)
 
 
-SECTIONS = {section.__name__: section for section in (thresholds, low_pass, weak, crowded)}
+SECTIONS = {section.__name__: section for section in (thresholds, peaks, low_pass, weak, crowded)}
 
 if __name__ == "__main__":
     logging.basicConfig(format="warning: %(message)s")

@@ -1,0 +1,19 @@
+"""A matrix inverse for use inside a kernel. Numba's LAPACK binding would cost more to load than to use."""
+
+import numpy as np
+
+from otfs_dsp.kernels.simd import inner
+
+
+@inner
+def invert(matrix: np.ndarray) -> None:
+    """Invert a positive-definite matrix, real or complex, in place."""
+    for p in range(len(matrix)):
+        pivot, matrix[p, p] = 1 / matrix[p, p].real, 1
+        for j in range(len(matrix)):
+            matrix[p, j] *= pivot
+        for i in range(len(matrix)):
+            if i != p:
+                factor, matrix[i, p] = matrix[i, p], 0
+                for j in range(len(matrix)):
+                    matrix[i, j] -= factor * matrix[p, j]
