@@ -1,4 +1,4 @@
-"""Operations on a vector of `lanes` as plain floats, two to a lane. With `+`, `-` and `add_parts` they make a trellis."""
+"""Operations on a vector of `lanes` as plain floats, two to a lane: what a trellis needs beyond sums and products."""
 
 from typing import Any
 
