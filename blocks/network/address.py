@@ -98,7 +98,7 @@ def _listen_ipc(address: str) -> socket.socket:
             dial(address).close()
         except ConnectionRefusedError:  # left by a process that was killed
             Path(path).unlink()
-    return socket.create_server(path, family=socket.AF_UNIX)  # type: ignore[arg-type]
+    return socket.create_server(path, family=socket.AF_UNIX)
 
 
 def _path(address: str) -> str:

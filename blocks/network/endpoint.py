@@ -7,6 +7,7 @@ import threading
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 import zmq
 
@@ -122,7 +123,7 @@ class Endpoint:
     def _turn(self) -> None:
         if not self._bind and not self._connections and time.monotonic() >= self._dial_at:
             self._dial()
-        wanted = [(self._bell.fileno(), zmq.POLLIN)]
+        wanted: list[tuple[Any, int]] = [(self._bell.fileno(), zmq.POLLIN)]
         if self._listener:
             wanted.append((self._listener.fileno(), zmq.POLLIN))
         for connection in self._connections:
@@ -158,7 +159,7 @@ class Endpoint:
         self.prepare_socket(inner)
         return inner
 
-    def _tend(self, connection: Connection, woken: dict[object, int]) -> None:
+    def _tend(self, connection: Connection, woken: dict[Any, int]) -> None:
         connection.pump(woken)
         now = time.monotonic()
         try:
