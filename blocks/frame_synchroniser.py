@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from blocks.runtime.frame import Frame
 from blocks.runtime.stream import FrameCutter, SampleBuffer
 from blocks.slot_watch import SlotWatch
+from otfs_dsp.acquisition.diagnosis import Diagnosis
 from otfs_dsp.acquisition.gate import Gate
 from otfs_dsp.acquisition.timing import LEEWAY, FrameSearch
 
@@ -23,7 +24,7 @@ class FrameSynchroniser(FrameCutter):
     Attributes:
         gated: it passes over stretches that hold no signal strong enough to decode. If false, it searches them all,
             which finds devices some 6 dB weaker still, at many times the cost of an idle channel.
-        warns: it says so if the stream ends with no frame found.
+        warns: if the stream ends with no frame found, it says so, and why if it can tell.
     """
 
     gated = True
@@ -33,6 +34,12 @@ class FrameSynchroniser(FrameCutter):
         super().start()
         self._search = FrameSearch(self.link)
         self._watch = SlotWatch(self.link, self._ratio)
+        self._diagnosis = Diagnosis(self.link)
+
+    def work(self, frame: Frame) -> Iterator[Frame]:
+        if self.warns and not self.count and self._ratio == 1:  # resampling hides what was wrong with a capture
+            self._diagnosis.feed(frame.samples)
+        return super().work(frame)
 
     def begin(self, chunk: Frame, previous: SampleBuffer | None) -> None:
         self._gate = Gate(self.link, chunk.sample_start)
@@ -66,7 +73,7 @@ class FrameSynchroniser(FrameCutter):
     def finish(self) -> Iterator[Frame]:
         yield from super().finish()
         if self.warns and not self.count:
-            log.warning("no frame was found; check that the link parameters and pilots are the transmitters'")
+            log.warning("%s", self._diagnosis.warning(0))
 
     def _moves_on(self, buffer: SampleBuffer) -> bool:
         """Pass over starts that are not worth a look. False if the next one is."""

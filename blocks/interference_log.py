@@ -15,6 +15,7 @@ log = logging.getLogger("otfs")
 _PAUSE_S = 10  # of signal, between two warnings of one kind
 _FORGOTTEN_S = 600  # after this long away, the same interference is news again
 _FEWEST_IMPULSES = 3  # within the pause
+_SURE_STEP_DB = 5.3  # a fast fade can pass for less
 _ELSEWHERE = 0.05  # of the link's band
 _SPARED = 4  # looks for a stranger are this many stretches apart, until one is seen
 _STEADY_SLOTTED, _STEADY_UNSLOTTED = 2, 8  # looks in a row; bursts that overlap in one beam look like noise for a while
@@ -51,7 +52,7 @@ class InterferenceLog:
 
     def note_step(self, step: GainStep, number: int, sample: int) -> None:
         """A gain step in the frame of this number, which starts at this sample."""
-        if self._is_news("gain", sample / self._rate):
+        if abs(decibels(step.ratio)) > _SURE_STEP_DB and self._is_news("gain", sample / self._rate):
             message = "the receiver's gain steps by %+.0f dB within frame %d; such steps are undone, but turn AGC off"
             log.warning(message, decibels(step.ratio), number)
 

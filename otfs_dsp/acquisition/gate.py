@@ -9,22 +9,19 @@ so the noise may have any level or colour, and one antenna is enough. Until ther
 changed, everything is searched.
 """
 
-from fractions import Fraction
-
 import numpy as np
 
-from otfs_dsp.acquisition.pilot_scan import Reader
+from otfs_dsp.acquisition.pilot_scan import Reader, weakest_snr
 from otfs_dsp.kernels.covariance import covariance, is_below
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.simd import read_only
 from otfs_dsp.link import Link
-from otfs_dsp.packets.packet import payload_limit
 
 _SLICES = 8  # in a frame
 _REMEMBERED = 3 * _SLICES  # quiet ones
 _AT_ONCE = 2 * _SLICES
-_MARGIN = 0.8  # of the weakest SNR that can be decoded
-_DEVIATIONS = 2.5  # by which chance may hide it
+_MARGIN = 0.9  # of the SNR at which half of the packets are lost even if the channel is known
+_DEVIATIONS = 3  # by which chance may hide it in a few slices
 _CLEAR = 3  # times the spread of noise's eigenvalues: a rise this large is searched, even if it is too weak to decode
 
 
@@ -38,7 +35,7 @@ class Gate:
     def __init__(self, link: Link, origin: int, oversampling: float = 1) -> None:
         self._origin = origin
         self._length = max(int(link.frame_samples * oversampling) // _SLICES, 1)
-        self._snr = _MARGIN * _weakest_snr(link) / oversampling if payload_limit(link) >= 0 else 0.0
+        self._snr = _MARGIN * weakest_snr(link) / oversampling
         self._quiet = np.zeros((_REMEMBERED, link.antennas, link.antennas), complex)
         self._unknown = np.full((_SLICES, link.antennas, link.antennas), np.nan, complex)
         self._base, self._slices = 0, self._unknown[:1]  # the covariances from this slice on
@@ -89,11 +86,6 @@ class Gate:
         return _first_open(slices, 0, self._quiet, self._learned, len(slices), self._snr, self._length)[0] < _SLICES
 
 
-def _weakest_snr(link: Link) -> float:
-    """The SNR of a cell at which no code of the link's rate can work: 2 rate = log2(1 + snr)."""
-    return 4 ** float(Fraction(link.code_rate)) - 1
-
-
 @kernel
 def _extended(slices: np.ndarray, samples: np.ndarray, length: int) -> np.ndarray:
     """The covariances of some slices, followed by those of the slices in `samples`."""
@@ -139,7 +131,7 @@ def _may_start(later: np.ndarray, quiet: np.ndarray, snr: float, length: int) ->
     clear = 1 + _CLEAR * 2 * np.sqrt(len(noise)) * error
     if not is_below(noise, clear, window):
         return True
-    if is_below(window, min(clear, (1 + snr) * (1 - _DEVIATIONS * error)), noise):
+    if is_below(window, min(clear, (1 + snr) * (1 - error / 2)), noise):
         return False
     # Its first slices must show it too, or it starts later. A burst that is too weak to decode is given more room.
     snr = snr / 4 if is_below(window, 1 + 2 * snr, noise) else snr

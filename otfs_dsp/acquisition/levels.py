@@ -24,6 +24,7 @@ _MOST_PASSES = 8
 
 _UNEVEN = 0.33  # nepers from the frame's usual level, at which a step is looked for
 _LEAST_STEP = 1.8  # in power; QPSK does not mind less
+_LEAST_LONE_STEP = 3.2  # with one antenna, a fast fade can pass for less
 _STEP_EVIDENCE = 30  # the log of the likelihood ratio
 _SHORTEST_LEVEL = 8  # samples
 _MOST_STEPS = 3
@@ -140,7 +141,8 @@ def _change(powers: np.ndarray) -> int | None:
     after = np.cumsum(powers[::-1], axis=0)[count - times[:, 0] - 1] / (count - times)
     evidence = count * np.log(powers.mean(axis=0)) - times * np.log(before) - (count - times) * np.log(after)
     best = evidence.sum(axis=1).argmax()
-    is_large = np.maximum(after[best] / before[best], before[best] / after[best]) > _LEAST_STEP
+    least = _LEAST_STEP if powers.shape[1] > 1 else _LEAST_LONE_STEP
+    is_large = np.maximum(after[best] / before[best], before[best] / after[best]) > least
     return int(times[best, 0]) if (is_large & (evidence[best] > _STEP_EVIDENCE)).any() else None
 
 

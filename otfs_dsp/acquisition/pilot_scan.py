@@ -18,7 +18,8 @@ from otfs_dsp.kernels.covariance import covariance, factorise
 from otfs_dsp.kernels.dft import constant
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.simd import LANES, matmul, read_only, scaled, squared
-from otfs_dsp.link import Link
+from otfs_dsp.link import CODE_RATES, Link
+from otfs_dsp.packets.packet import payload_limit, threshold_db
 from otfs_dsp.pilots import pilot_grids
 
 Reader = Callable[[int, int], np.ndarray]
@@ -29,8 +30,12 @@ DRIFT = 4
 
 _FALSE_ALARM = 1e-3  # per scan, before the margin below; with it, noise alone never passes
 _REPEATS = 2  # another device's guard and pilot add coherently, which up to doubles the variance of a correlation
+_KEEN_REPEATS = 1.6  # where the weakest packets need it; few devices' repeats all line up
+_AMPLE = 250  # the energy of the weakest packet's template, over the noise, from which on none is missed
+_BEYOND_DOUBT = 6  # standard deviations
 _PRECISION = 1e-6  # dimensions with less than this share of the power hold only rounding
-_FADED = 0.25  # a symbol with less than this share of the usual amplitude has lost its timing
+# Shares of a symbol's usual amplitude: of one that has lost its timing, of all that follow it, and of one that has not.
+_FADED, _GHOSTLY, _INTACT = 0.25, 0.4, 0.7
 
 
 class Templates:
@@ -45,6 +50,7 @@ class Templates:
         spectra: the templates' unitary DFTs at `size` points.
         energies: their energies, [device, n].
         ramps: what undoes each coarse Doppler within a symbol, [ramp, time].
+        keen: the link's code works at so low an SNR that a scan also looks between taps, and asks for less.
     """
 
     def __init__(self, link: Link) -> None:
@@ -60,6 +66,12 @@ class Templates:
         self.energies = (np.abs(sent) ** 2).sum(axis=2)
         cycles = np.outer(doppler_ramps(link, self.length) / link.sample_rate, np.arange(self.length))
         self.ramps = constant(np.exp(-2j * np.pi * cycles))
+        self.keen = link.code_rate != CODE_RATES[0] and weakest_snr(link) * self.sent[0].size < _AMPLE
+
+
+def weakest_snr(link: Link) -> float:
+    """The SNR of a sample, over the whole array, at which half of the packets are lost; 0 if there are no packets."""
+    return 10 ** (threshold_db(link, 0.5) / 10) if payload_limit(link) >= 0 else 0.0
 
 
 @lru_cache(maxsize=2)
@@ -87,6 +99,10 @@ class Scan:
         self._threshold = _threshold(link, len(signal))
         devices = slice(0, link.devices) if only is None else slice(only, only + 1)
         self._energy, self._ramps = search(link, signal, known.spectra[devices], known.lags, known.length)
+        if known.keen:
+            energy, ramps = search(link, signal, known.spectra[devices], known.lags, known.length, 0.5)
+            self._ramps = np.where(energy > self._energy, ramps, self._ramps)
+            self._energy = np.maximum(energy, self._energy)
         self._lowest = devices.start
         self.evidence = np.zeros((link.devices, known.lags), np.float32)
         _weigh(self.evidence[devices], self._energy, known.energies[devices], self._powers, self._threshold)
@@ -103,17 +119,19 @@ class Scan:
         energies = (np.abs(known.ramps @ sums) ** 2).sum(axis=2)  # a ghost is too short to tell its ramp
         return self.first + lags[energies.max(axis=1).argmax()]
 
-    def is_in_every_symbol(self, device: int, lag: int) -> bool:
-        """Whether a path is as strong in each symbol as in the rest, within the noise, or as large a share of it.
+    def is_in_every_symbol(self, device: int, lag: int, *, may_be_cut: bool = False) -> bool:
+        """Whether a path lasts from the first symbol to the last: by its amplitude, or by its share of the power.
 
         Lost samples pass neither test. An interferer that joins in passes the first, and a gain step the second.
+        If it `may_be_cut`, only its start is asked about.
         """
         known, (pattern, ramp) = self._known, self._pattern(device, lag)
         matches, _ = _matches(self._white, self._row + lag, self._link.symbol_samples, pattern * known.ramps[ramp])
-        if _is_even(matches, known.energies[device]):
+        energies, ends = known.energies[device], 1 if may_be_cut else 2
+        if _is_even(matches, energies, ends):
             return True
         levels = (self._powers[lag + known.length] - self._powers[lag])[:, None] / known.length
-        return _is_even(matches / np.sqrt(levels + _PRECISION * levels.max() + 1e-30), known.energies[device])
+        return _is_even(matches / np.sqrt(levels + _PRECISION * levels.max() + 1e-30), energies, ends)
 
     def _pattern(self, device: int, lag: int) -> tuple[np.ndarray, int]:
         """What matches a path from symbol to symbol, [n, time]; and which ramp does within one."""
@@ -147,7 +165,7 @@ def _threshold(link: Link, dimensions: int) -> float:
     """The energy of a correlation, at unit power and with a template of unit energy, that counts as a path."""
     known = templates_of(link)
     tests = link.devices * known.lags * len(doppler_grid(link)) * len(known.ramps)
-    return float(_REPEATS * gammainccinv(dimensions, _FALSE_ALARM / tests))
+    return float((_KEEN_REPEATS if known.keen else _REPEATS) * gammainccinv(dimensions, _FALSE_ALARM / tests))
 
 
 @kernel
@@ -213,8 +231,11 @@ def _matches(white: np.ndarray, first: int, step: int, pattern: np.ndarray) -> t
 
 
 @kernel
-def _is_even(matches: np.ndarray, energies: np.ndarray) -> bool:
-    """Whether no symbol's match, [n, dimension], falls surely and far below the usual one of the best third."""
+def _is_even(matches: np.ndarray, energies: np.ndarray, ends: int) -> bool:
+    """False if the symbols' matches, [n, dimension], are gone at the frame's start or, with two `ends`, its end.
+
+    They must be gone beyond doubt, and at once, as in a fade they are not.
+    """
     symbols, dimensions = matches.shape
     amplitudes, totals, norm = np.zeros(symbols), np.zeros(dimensions, np.complex128), 1e-60
     for d in range(dimensions):
@@ -234,9 +255,16 @@ def _is_even(matches: np.ndarray, energies: np.ndarray) -> bool:
                 higher += 1
         if higher <= symbols // 6:
             usual = min(usual, candidate)
-    for n in range(symbols):
-        if amplitudes[n] < _FADED * usual and (usual - amplitudes[n]) * np.sqrt(2 * energies[n]) > 6:
-            return False
+    for side in range(ends):
+        end, step = (symbols - 1, -1) if side else (0, 1)
+        total, energy, least = 0.0, 0.0, usual
+        for count in range(1, symbols):
+            n = end + (count - 1) * step
+            total, energy, least = total + amplitudes[n], energy + energies[n], min(least, amplitudes[n])
+            is_gone = least < _FADED * usual and max(total / count, amplitudes[n]) < _GHOSTLY * usual
+            beside = max(amplitudes[n + step], amplitudes[min(max(n + 2 * step, 0), symbols - 1)])
+            if is_gone and beside > _INTACT * usual and (usual - total / count) * np.sqrt(2 * energy) > _BEYOND_DOUBT:
+                return False
     return True
 
 

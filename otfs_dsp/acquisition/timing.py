@@ -111,7 +111,9 @@ class FrameSearch:
         for device, delay in [proposal for proposal in proposals if proposal[1] in delays][:_MOST_PROPOSALS]:
             scan = Scan(link, few, start + delay - self.lags // 2, only=device)
             lag = int(scan.evidence[device].argmax())
-            if scan.evidence[device, lag] > _SURE and (place := scan.locate(device, lag)) - start in delays:
+            # What follows lost samples is late too, but has no start.
+            is_sure = scan.evidence[device, lag] > _SURE and scan.is_in_every_symbol(device, lag, may_be_cut=True)
+            if is_sure and (place := scan.locate(device, lag)) - start in delays:
                 found.append((device, place))
         return tuple(found)
 
@@ -120,7 +122,7 @@ class FrameSearch:
         guard = self._link.guard_bins
         if not guard < anchor - scan.first < self.lags - guard:
             scan = Scan(self._link, read, anchor - self.lags // 2)
-        lag = _earliest(scan.evidence, anchor - scan.first, guard, self._rivals)
+        lag = _earliest(scan.evidence, anchor - scan.first, guard, self._rivals, not templates_of(self._link).keen)
         start, inside, outside = scan.first + lag, [], []
         for device in np.flatnonzero(scan.evidence.max(axis=1) > 1).tolist():
             row = scan.evidence[device].tolist()
@@ -145,10 +147,11 @@ def _bursts(link: Link) -> BurstSearch:
 
 
 @kernel
-def _earliest(evidence: np.ndarray, anchor: int, guard: int, rivals: np.ndarray) -> int:
+def _earliest(evidence: np.ndarray, anchor: int, guard: int, rivals: np.ndarray, on_taps: bool) -> int:
     """The lag of the earliest path within `guard` of the one at `anchor`, from the evidence [device, lag].
 
-    A path stands above its `rivals`: the lags beside it, and those of which it could be a ghost.
+    A path stands above its `rivals`: the lags beside it, and those of which it could be a ghost. The evidence is
+    `on_taps` unless it was also taken between them.
     """
     devices, lags = evidence.shape
     earliest, latest, spills = anchor + 1, anchor, False
@@ -164,4 +167,4 @@ def _earliest(evidence: np.ndarray, anchor: int, guard: int, rivals: np.ndarray)
     if earliest > anchor:
         return anchor
     # A path between two taps shows on both. The frame starts on the earlier, if the latest path still fits.
-    return earliest - 1 if spills and latest - earliest < guard else earliest
+    return earliest - 1 if on_taps and spills and latest - earliest < guard else earliest

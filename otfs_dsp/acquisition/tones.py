@@ -19,7 +19,6 @@ _SIDELOBE = 2  # times the floor, within its own width of it
 _PURE = 0.9  # the share of the power around a peak that a tone must explain
 _AROUND = 8  # bins on each side
 _MOST_TONES = 8
-_WIDEST = 0.4  # of the link's band
 
 
 @dataclass(frozen=True)
@@ -62,14 +61,15 @@ def remove_narrow(samples: np.ndarray, band: Band, levels: np.ndarray) -> tuple[
         if (floor := _floor(power, band)) is None:
             break
         peak = int((power / floor).argmax())
-        frequency, wave, amplitudes = _fit_tone(samples, peak / len(power))
-        without = samples - np.outer(wave, amplitudes)
+        frequency, wave = _fit_tone(samples[:, loudest].astype(complex), peak / len(power))
+        amplitudes = wave.conj() @ samples / np.float32(len(wave))
+        without = samples[:, loudest] - amplitudes[loudest] * wave
         near = np.arange(peak - _AROUND, peak + _AROUND + 1) % len(power)
-        before, after = ((part[near] - floor[peak]).sum() for part in (power, _power(without[:, loudest] * taper)))
+        before, after = ((part[near] - floor[peak]).sum() for part in (power, _power(without * taper)))
         if len(found) == _MOST_TONES or after > (1 - _PURE) * before:
-            samples, notched = _notch(samples, power / floor, band)
+            samples, notched = _notch(samples, power / floor)
             return samples, found + notched
-        samples = without
+        samples = samples - np.outer(wave, amplitudes)
         found.append(Narrow(_signed(frequency), 0, amplitudes))
     return samples, found
 
@@ -106,29 +106,26 @@ def _groups(size: int, band: Band) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return edges[:-1], np.diff(edges), (inside[:, None] + np.arange(-_GROUPS // 4, _GROUPS // 4 + 1)) % count
 
 
-def _fit_tone(samples: np.ndarray, frequency: float) -> tuple[float, np.ndarray, np.ndarray]:
-    """The tone within a bin of `frequency`, by Newton's method: its frequency, wave [time] and amplitudes [antenna]."""
-    count = len(samples)
+def _fit_tone(signal: np.ndarray, frequency: float) -> tuple[float, np.ndarray]:
+    """The frequency and the wave of the tone that is within a bin of `frequency`, by Newton's method."""
+    count = len(signal)
     times = np.arange(count) - (count - 1) / 2
-    weights = np.array([np.ones(count), times / (times @ times / count)]) / count
+    sloped = signal * times / (times @ times / count)
     for _ in range(4):
-        amplitudes, slopes = (weights * tone(-frequency, times[0], count)) @ samples
-        turn = np.vdot(amplitudes, slopes).imag / (np.vdot(amplitudes, amplitudes).real + 1e-300)
-        frequency += np.clip(turn / (2 * np.pi), -0.5 / count, 0.5 / count)
-    wave = tone(frequency, times[0], count)
-    return frequency, wave.astype(np.complex64), (wave.conj() @ samples / count).astype(np.complex64)
+        wave = tone(frequency, times[0], count)
+        turn = (np.vdot(wave, sloped) / (np.vdot(wave, signal) + 1e-300)).imag
+        frequency += min(max(turn / (2 * np.pi), -0.5 / count), 0.5 / count)
+    return frequency, tone(frequency, times[0], count).astype(np.complex64)
 
 
-def _notch(samples: np.ndarray, heights: np.ndarray, band: Band) -> tuple[np.ndarray, list[Narrow]]:
+def _notch(samples: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, list[Narrow]]:
     """Wiener's filter on each run of raised bins that has one which stands out. `heights` are over the floor."""
     size, width = len(heights), 2 * _AROUND + 1
     smooth = np.convolve(np.pad(heights, _AROUND, "wrap"), np.hanning(width) / _AROUND, "valid")
     order = np.roll(np.arange(size), -int(smooth.argmin()))  # so that no run wraps round
     runs = np.split(order, np.flatnonzero(np.diff(smooth[order] > _RAISED)) + 1)[1::2]
-    spectra, found, left = fft(samples, size, axis=0), [], _WIDEST * band.width * size
+    spectra, found = fft(samples, size, axis=0), []
     for bins in sorted((run for run in runs if heights[run].max() > _STANDS_OUT), key=lambda run: -heights[run].sum()):
-        if (left := left - len(bins)) < 0:
-            break
         part = spectra[bins].astype(complex)
         signature = np.linalg.eigh(part.T @ part.conj())[1][:, -1]
         around = (bins[0] + np.arange(-len(bins), 2 * len(bins))) % size
