@@ -75,7 +75,7 @@ class Journal:
         sources: dict[str, str],
     ) -> None:
         """Extend the first release's keys to the imported modules. Only their times tell whether they were edited."""
-        renamed = {}
+        renamed: dict[str, str] = {}
         for curve in curves:
             if len(paths := list(modules[curve.detector].values())) > 1 and stored:
                 edited = max(path.stat().st_mtime for path in paths[1:]) > self.path.stat().st_mtime

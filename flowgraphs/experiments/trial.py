@@ -34,7 +34,7 @@ def receive_frame(scenario: Scenario, seed: int, number: int) -> Frame:
 def run_trial(scenario: Scenario, seed: int, number: int, curves: Sequence[Curve], decode: bool) -> list[Score]:
     """Each curve's score on the same frame, or on the same stretch of a stream."""
     use_one_core()
-    scores = {}
+    scores: dict[int, Score] = {}
     for rate in dict.fromkeys(curve.code_rate for curve in curves):
         own = {c: curve for c, curve in enumerate(curves) if curve.code_rate == rate}
         world = replace(scenario, link=replace(scenario.link, code_rate=rate)) if rate else scenario

@@ -87,6 +87,24 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.UniTuple(types.intp, len(index)), value), generate
 
 
+def _shuffler(order: Any) -> Any:
+    """An intrinsic that puts a complex vector's floats in this order, and leaves a real vector as it is."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        planes, indices = _planes(builder, *arguments), ir.VectorType(ir.IntType(32), WIDTH)
+        if len(planes) == 2:
+            planes = [builder.shuffle_vector(*planes, indices(part)) for part in (order[:WIDTH], order[WIDTH:])]
+        return _joined(builder, planes)
+
+    return intrinsic(lambda typing, vector: (vector(vector), generate))
+
+
+separated = _shuffler([*range(0, 2 * WIDTH, 2), *range(1, 2 * WIDTH, 2)])
+"""The planes of what was loaded from an ordinary complex array."""
+interleaved = _shuffler([lane + plane for lane in range(WIDTH) for plane in (0, WIDTH)])
+"""The opposite of `separated`."""
+
+
 @intrinsic
 def filled(typing: Any, scalar: Any) -> Any:
     """A float32 or a complex64 in every lane."""

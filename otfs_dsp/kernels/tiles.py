@@ -11,7 +11,7 @@ import numpy as np
 from otfs_dsp.kernels.dft import constant
 from otfs_dsp.kernels.lanes import WIDTH
 from otfs_dsp.kernels.memory import empty
-from otfs_dsp.kernels.planes import bare, bare_inner, filled, load, multiply_add, store, turn
+from otfs_dsp.kernels.planes import bare, bare_inner, filled, interleaved, load, multiply_add, separated, store, turn
 from otfs_dsp.kernels.stockham import inverse_dft_stages
 
 Line = tuple[int, int]
@@ -25,40 +25,35 @@ _SIN_72, _SIN_144 = np.sin(np.radians([72, 144])).astype(np.float32)
 
 def to_tiles(values: np.ndarray, padding: float = 0.0) -> np.ndarray:
     """[..., lane] to [tile, ..., WIDTH], in single precision. Complex values become planes, for `planes.load`."""
-    values = np.require(values, np.complex64 if np.iscomplexobj(values) else np.float32, "CW")
-    tiles = empty((-(-values.shape[-1] // WIDTH), *values.shape[:-1], WIDTH), values.dtype)
-    if values.shape[-1] % WIDTH:
-        tiles[-1].view(np.float32).fill(padding)
-    _rearrange(*_as_floats(tiles, values), True)
+    values = np.require(values, np.complex64 if np.iscomplexobj(values) else np.float32, ["C", "W"])
+    *shape, lanes = values.shape
+    count = -(-lanes // WIDTH)
+    if lanes % WIDTH:
+        whole = np.full((*shape, count * WIDTH), padding, values.dtype)
+        whole[..., :lanes] = values
+        values = whole
+    tiles = empty((count, *shape, WIDTH), values.dtype)
+    _rearrange(tiles.reshape(count, -1, WIDTH), values.reshape(-1, count, WIDTH), True)
     return tiles
 
 
 def from_tiles(tiles: np.ndarray, lanes: int) -> np.ndarray:
     """The opposite of `to_tiles`."""
-    values = empty((*tiles.shape[1:-1], lanes), tiles.dtype)
-    _rearrange(*_as_floats(tiles, values), False)
-    return values
-
-
-def _as_floats(tiles: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    parts, count = values.itemsize // 4, values.size // values.shape[-1]
-    planes = tiles.view(np.float32).reshape(len(tiles), count, parts, WIDTH)
-    return planes, values.view(np.float32).reshape(count, values.shape[-1], parts)
+    count, *shape, _ = tiles.shape
+    values = empty((*shape, count * WIDTH), tiles.dtype)
+    _rearrange(tiles.reshape(count, -1, WIDTH), values.reshape(-1, count, WIDTH), False)
+    return np.ascontiguousarray(values[..., :lanes])
 
 
 @bare
-def _rearrange(planes: np.ndarray, values: np.ndarray, inward: bool) -> None:
-    """Copy between [tile, i, part, WIDTH] and [i, lane, part]."""
-    count, lanes, parts = values.shape
-    for i in range(count):
-        for tile in range(len(planes)):
-            for part in range(parts):
-                for place in range(min(WIDTH, lanes - tile * WIDTH)):
-                    lane = np.uintp(tile * WIDTH + place)
-                    if inward:
-                        planes[tile, i, part, place] = values[i, lane, part]
-                    else:
-                        values[i, lane, part] = planes[tile, i, part, place]
+def _rearrange(tiles: np.ndarray, values: np.ndarray, inward: bool) -> None:
+    """Copy between [tile, i, lane] and [i, tile, lane]."""
+    for i in range(len(values)):
+        for tile in range(len(tiles)):
+            if inward:
+                store(tiles, (tile, i), separated(load(values, (i, tile))))
+            else:
+                store(values, (i, tile), interleaved(load(tiles, (tile, i))))
 
 
 @lru_cache(maxsize=16)
