@@ -159,6 +159,9 @@ class ClusterReplicas(Block):
     def close(self) -> None:
         self._connection.close()
 
+    def _frames_in_hand(self) -> int:
+        return len(self._futures)
+
     def _collect(self, keep: int) -> Iterator[Frame | None]:
         """The results that are next in order, waiting until at most `keep` tasks are out."""
         while self._futures and (len(self._futures) > keep or self._futures[0][1].done()):
