@@ -15,11 +15,12 @@ import numpy as np
 from otfs_dsp.devices import Device
 from otfs_dsp.errors import InputError
 from otfs_dsp.link import Link
-from otfs_dsp.packets.equaliser import Equaliser, local_product, scale_rows
+from otfs_dsp.metrics import energy
+from otfs_dsp.packets.equaliser import Equaliser, row_means, scale_rows, smoothed
 from otfs_dsp.packets.packet import ReceivedPacket, payload_limit, threshold_db
 
 _MOST_ROUNDS = 100
-_PROGRESS = 0.005  # the least drop in the total variance in two rounds, for one device, that is worth another
+_PROGRESS = 0.01  # the least drop in the total variance in two rounds, for one device, that is worth another
 _ROUGH, _FINE = 5e-2, 3e-3  # the equaliser's tolerances: most packets need no better than the first
 _LEAST_VARIANCE = 0.005
 _HOPELESS = 3.0  # times the noise at which half the packets are lost
@@ -70,16 +71,15 @@ def decode_frame(
             break
         beliefs = np.zeros_like(means)
         beliefs[waiting] = [packet.mean_cells() for packet in packets.values()]
-        doubts = np.maximum(1 - local_product(link, beliefs, beliefs), 0)
         means[waiting], variances[waiting] = beliefs[waiting], 0
-        means[failed], variances[failed] = _news(cells[failed], noises[failed], beliefs[failed], doubts[failed])
+        means[failed], variances[failed] = _news(link, cells[failed], noises[failed], beliefs[failed])
         totals.append(float(variances.sum()) / link.data_bins)
         best = equaliser.best_snrs[failed]
         stuck = totals[-1] > totals[-3] - _PROGRESS * len(failed) ** 0.5 or not rounds_left
         stuck |= not ((best > 1.05 * snrs[failed]) & (best * hopeless > 2)).any()
         for i in failed:
             if stuck or len(failed) == 1:
-                packets[i].search(doubts[i].mean())
+                packets[i].search(1 - energy(beliefs[i]) / beliefs[i].size)
             if packets[i].payload is not None:
                 means[i], variances[i] = packets[i].mean_cells(), 0
             results[devices[i].id] = Decoded(packets[i].payload, cells[i], beliefs[i] if variances[i, 0] else None)
@@ -89,13 +89,15 @@ def decode_frame(
     return results
 
 
-def _news(
-    cells: np.ndarray, noises: np.ndarray, beliefs: np.ndarray, doubts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The means and variances that the code adds to `cells` in `noises`, to make `beliefs` of variance `doubts`."""
-    shares = np.minimum(doubts / noises, 0.9)
+def _news(link: Link, cells: np.ndarray, noises: np.ndarray, beliefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means and variances that the code adds to `cells` in `noises`, to make `beliefs`.
+
+    v / t is never above 0.5, even for uncoded QPSK.
+    """
+    doubts = np.maximum(1 - row_means(beliefs, beliefs), 0)
+    shares = np.minimum(smoothed(link, doubts / noises), 0.5)
     means = scale_rows(beliefs - scale_rows(cells, shares), 1 / (1 - shares))
-    return means, np.clip(doubts / (1 - shares), _LEAST_VARIANCE, 1)
+    return means, np.clip(shares * noises / (1 - shares), _LEAST_VARIANCE, 1)
 
 
 def _checked(link: Link, weights: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from otfs_dsp.packets.solver import conjugate_residuals
 
 _NEGLIGIBLE = 1e-4  # of the weakest device's power: a tap that is not worth its cost
 _EARLY = 3  # rows of the pilot window that the data's pulses reach
-_NEIGHBOURS = 300  # cells that an estimate of a variance is averaged over
+_NEIGHBOURS = 300  # cells on each side that an estimate of a variance is averaged over
 
 
 class Equaliser:
@@ -73,10 +73,11 @@ class Equaliser:
         """
         link, solve = self._link, self._solver(variances, tolerance)
         scores = solve(self._streams if means is None else self._streams - self._heard(means))
-        xi = power = local_product(link, scores, scores) + 1e-9
+        xi = power = smoothed(link, row_means(scores, scores)) + 1e-9
         if means is not None:
             probe, spreads = _probe(link, len(means)), np.sqrt(variances)
-            measured = local_product(link, probe, solve(self._heard(scale_rows(probe, spreads)))) / (spreads + 1e-15)
+            response = solve(self._heard(scale_rows(probe, spreads)))
+            measured = smoothed(link, row_means(probe, response) / (spreads + 1e-15))
             own = (variances * np.maximum(power, measured)) ** 3
             xi = np.maximum(power + (measured - power) * own / (own + 2 / _NEIGHBOURS), 0.05 * power)
         cells, noises = scale_rows(scores, 1 / xi), power / xi / xi
@@ -111,9 +112,14 @@ class Equaliser:
         return solve
 
 
-def local_product(link: Link, cells: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The mean of Re(cells conj(others)) around each data bin: [device, data bin, k] to [device, data bin]."""
-    return np.vecdot(cells.view(np.float32), others.view(np.float32)) @ _smoother(link)
+def row_means(cells: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The mean of Re(cells conj(others)) in each data bin: [device, data bin, k] to [device, data bin]."""
+    return np.vecdot(cells.view(np.float32), others.view(np.float32)) / cells.shape[2]
+
+
+def smoothed(link: Link, values: np.ndarray) -> np.ndarray:
+    """`values` [device, data bin], averaged over nearby bins. Where few devices' data overlap, there is less noise."""
+    return values @ _smoother(link)
 
 
 def scale_rows(cells: np.ndarray, factors: np.ndarray) -> np.ndarray:
@@ -125,7 +131,7 @@ def scale_rows(cells: np.ndarray, factors: np.ndarray) -> np.ndarray:
 def _smoother(link: Link) -> np.ndarray:
     bins = np.arange(link.data_bins)
     weights = np.maximum(1 - np.abs(bins - bins[:, None]) * link.doppler_bins / _NEIGHBOURS, 0)
-    return (weights / weights.sum(axis=0) / link.doppler_bins).astype(np.float32)
+    return (weights / weights.sum(axis=0)).astype(np.float32)
 
 
 @lru_cache(maxsize=4)
