@@ -95,7 +95,7 @@ class GnuRadioSource(Source):
         whatever was "auto", and from their tags the `sample_rate` and `frequency_hz` that were not given.
         """
         if self.pattern == "auto":
-            self.pattern = sender_pattern(self.origin)
+            self.pattern = sender_pattern(self.origin, self.first_timeout_s)
             self._inbox = Inbox(self.origin, _KINDS[self.pattern], bind=False, topic=self.topic)
         self.start()
         opening: list[_Message] = []

@@ -78,7 +78,7 @@ def sky(axes: "Axes", frames: Frame | Iterable[Frame]) -> "PathCollection":
 
 def constellation(axes: "Axes", frame: Frame, device: int | None = None) -> "Line2D":
     """The equalised data cells of the device with this id, or else of the first; red if its CRC failed."""
-    decoded = decode_frame(frame.link, frame.samples, _detection(frame).devices)
+    decoded = decode_frame(frame.link, frame.samples, _detection(frame).devices, precise=True)
     chosen = min(decoded, default=None) if device is None else device
     if chosen is None or chosen not in decoded:
         wanted = "any device" if device is None else f"device {device}"

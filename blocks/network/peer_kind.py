@@ -1,6 +1,8 @@
 """Whether GNU Radio's sink pushes or publishes. Every ZeroMQ socket says what it is when it is greeted."""
 
+import math
 import re
+import time
 
 import zmq
 
@@ -12,7 +14,7 @@ _PATTERNS = {b"PUSH": "push", b"PUB": "pub", b"XPUB": "pub"}
 _MOST_BYTES = 1024
 
 
-def sender_pattern(address: str) -> str:
+def sender_pattern(address: str, timeout_s: float | None = None) -> str:
     """Wait for a sender at this address, and give "push" or "pub". The handshake is not ended, so no data moves."""
     with zmq.Context() as context, open_socket(context, zmq.STREAM) as socket:
         socket.ipv6 = "[" in address
@@ -20,8 +22,10 @@ def sender_pattern(address: str) -> str:
             socket.connect(address)
         except zmq.ZMQError as error:
             raise InputError(f"cannot use {address}: {zmq.strerror(error.errno or 0)}") from None
-        heard, greeted = b"", None
+        heard, greeted, deadline = b"", None, time.monotonic() + (math.inf if timeout_s is None else timeout_s)
         while not (kind := _kind(address, heard)):
+            if time.monotonic() > deadline:
+                raise InputError(f"nothing came from {address} in {timeout_s:g} s")
             if not (parts := receive(socket)):
                 continue
             peer, data = (part.bytes for part in parts)

@@ -135,7 +135,8 @@ def _maps(frame: Frame) -> Figure:
 
 def _constellations(frame: Frame) -> Figure | None:
     assert frame.detection
-    decoded = list(decode_frame(frame.link, frame.samples, frame.detection.devices).items())[:_MOST_CONSTELLATIONS]
+    by_device = decode_frame(frame.link, frame.samples, frame.detection.devices, precise=True)
+    decoded = list(by_device.items())[:_MOST_CONSTELLATIONS]
     if not decoded:
         return None
     rows = -(-len(decoded) // 6)

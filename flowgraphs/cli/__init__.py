@@ -1,6 +1,7 @@
 """The `otfs` command. Only the subcommand that is run gets imported, so `otfs --help` waits for none of them."""
 
 import atexit
+import gc
 import io
 import os
 import signal
@@ -43,9 +44,12 @@ def main() -> None:
     atexit.register(_leave, status)  # the first to be registered is the last to run
     try:
         chosen = [word for word in sys.argv[1:] if not word.startswith("-")][:1]
+        gc.disable()  # modules make much that lives for good, which the collector would go through again and again
         app = build_app(chosen)
         if COMMANDS.keys() & chosen:
             show_notices()
+        gc.freeze()
+        gc.enable()
         sys.path.append("")  # so that --detector finds a module in the current folder
         app()
     except KeyboardInterrupt:

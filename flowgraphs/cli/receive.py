@@ -43,6 +43,7 @@ def receive(
     timeout: Annotated[
         float | None, Option(metavar="SECONDS", help="End once ZeroMQ has been silent this long.")
     ] = None,
+    wait: Annotated[float | None, Option(metavar="SECONDS", help="Give up if ZeroMQ sends nothing so long.")] = None,
     serve: Annotated[int | None, Option(metavar="PORT", help="Show the report live, on the loopback.")] = None,
     aligned: reading.AlignedOption = False,
     detector: Annotated[str, Option(metavar="NAME", help=shared.DETECTOR_HELP)] = "pursuit",
@@ -67,7 +68,7 @@ def receive(
     if array:
         link = replace(link, array=array, positions=None)
     start_ns = None if start in (None, "now") else parse_utc(start, "--start")
-    radio = _open(source, link, datatype, sample_rate, frequency, topic, timeout)
+    radio = _open(source, link, datatype, sample_rate, frequency, topic, timeout, wait)
     watched = None if serve is None and report is None else ReportSink(report, title=printable(radio.origin))
     with ExitStack() as stack:
         if isinstance(radio, GnuRadioSource):
@@ -105,6 +106,7 @@ def _open(
     frequency_hz: float | None,
     topic: str,
     timeout_s: float | None,
+    wait_s: float | None,
 ) -> PipeSource | GnuRadioSource:
     if sample_rate is not None:
         check_number("--sample-rate", sample_rate, 1e-3)
@@ -117,12 +119,13 @@ def _open(
             vlen="auto",
             topic=topic,
             timeout_s=None if timeout_s is None else check_number("--timeout", timeout_s, 1e-3),
+            first_timeout_s=None if wait_s is None else check_number("--wait", wait_s, 1e-3),
             datatype=datatype,
             sample_rate=sample_rate,
             frequency_hz=frequency_hz,
         )
-    if topic or timeout_s is not None:
-        raise InputError("--topic and --timeout are for ZeroMQ; a pipe ends when its writer closes it")
+    if topic or timeout_s is not None or wait_s is not None:
+        raise InputError("--topic, --timeout and --wait are for ZeroMQ; a pipe ends when its writer closes it")
     if ".sigmf" in Path(source).suffix and Path(source).is_file():
         raise InputError(f"{source} is a recording; give it to otfs replay")
     return PipeSource(source, link, datatype=datatype, sample_rate=sample_rate, frequency_hz=frequency_hz)

@@ -22,6 +22,7 @@ from tests.support import OTFS, ROOT, through
 LINK_FILE = ROOT / "recordings/unslotted.toml"
 PIECE_S = 0.01
 MEMORY_READINGS = 10
+IDLE = 0.08  # of a core
 
 
 def traffic(load, frames):
@@ -40,8 +41,9 @@ def usage(process):
 
 def wait_until_idle(process):
     """Start-up is not measured."""
-    before = None
-    while before != (before := usage(process)[1]):
+    before = -1
+    while (now := usage(process)[1]) - before > IDLE:
+        before = now
         time.sleep(1)
 
 

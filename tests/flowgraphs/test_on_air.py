@@ -84,6 +84,7 @@ def test_leakage_that_cannot_be_helped_is_named():
         (["receive", "ipc://nobody", *LINK, "--start", "noon"], "--start must be a UTC time"),
         (["receive", "ipc://nobody", *LINK, "--sample-rate", 300e3], "cannot cover"),
         (["receive", "ipc://nobody", *LINK, "--calibration", "link.toml"], "not a .npy file"),
+        (["receive", "ipc://nobody", *LINK, "--wait", 0.1], "nothing came from ipc://nobody in 0.1 s"),
         (["simulate", *LINK, "--load", 1, "--active", 1], "either --active or --load"),
     ],
 )
