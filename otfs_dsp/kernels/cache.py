@@ -22,6 +22,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 _KEPT_S = 7 * 86400  # other versions of a kernel stay this long, so that changing branches costs no compiling
@@ -42,7 +43,7 @@ class KernelCache(FunctionCache):
             return None
         if len(stored) <= 4 or zlib.crc32(stored[4:]).to_bytes(4) != stored[:4]:
             return None
-        context.refresh()
+        rtsys.initialize(context)  # all that loading needs; `context.refresh` would also import the whole compiler
         try:
             return self._impl.rebuild(context, pickle.loads(stored[4:]))
         except (AttributeError, ImportError):  # it names a class that has since moved
