@@ -1,4 +1,4 @@
-"""The planar array: steering vectors and the angle domain."""
+"""The array: steering vectors and the angle domain."""
 
 import numpy as np
 
@@ -12,17 +12,33 @@ _BATCH = 4  # cells
 
 
 def steering(link: Link, direction: tuple[float, float]) -> np.ndarray:
-    """exp(j 2 pi (y Oy + z Oz)) for the direction cosines (Oy, Oz), at each antenna's place: [ny, nz]."""
+    """exp(j 2 pi (y Oy + z Oz)) for the direction cosines (Oy, Oz), at each antenna's place: [ny, nz].
+
+    >>> steering(Link(array=(4, 1)), (0.5, 0)).ravel().round(2) + 0
+    array([ 1.+0.j,  0.+1.j, -1.+0.j,  0.-1.j])
+    """
     return np.exp(2j * np.pi * (link.places @ direction)).reshape(link.array)
 
 
 def to_angle(values: np.ndarray) -> np.ndarray:
-    """The unitary 2-D DFT over the array, in complex64: [..., ny, nz] to [..., ay, az]."""
+    """The unitary 2-D DFT over the array, in complex64: [..., ny, nz] to [..., ay, az].
+
+    Half a wavelength apart, antennas put a wave in the bin ay = Ny Oy / 2, modulo Ny, and likewise for z. With
+    `positions` the transform still loses nothing, but its bins are not directions.
+
+    >>> np.abs(to_angle(steering(Link(array=(4, 1)), (0.5, 0)))).ravel().round(2).tolist()
+    [0.0, 2.0, 0.0, 0.0]
+    """
     return _transform(values, -1)
 
 
 def from_angle(values: np.ndarray) -> np.ndarray:
-    """The inverse of `to_angle`."""
+    """The inverse of `to_angle`.
+
+    >>> wave = steering(Link(), (0.3, -0.6))
+    >>> np.allclose(from_angle(to_angle(wave)), wave, atol=1e-5)
+    True
+    """
     return _transform(values, +1)
 
 

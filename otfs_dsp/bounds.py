@@ -30,6 +30,7 @@ def parametric_bound(link: Link, truth: Sequence[Device], noise_variance: float)
     A device has a direction cosine for each axis of the array, and a complex gain and a Doppler for each path. With
     four paths and unit power that is 7 sigma^2 / (Ny Nz).
     """
-    parameters = sum(sum(side > 1 for side in link.array) + 3 * len(device.paths) for device in truth)
+    axes = int(np.linalg.matrix_rank(link.places - link.places[0], 1e-6))
+    parameters = sum(axes + 3 * len(device.paths) for device in truth)
     power = link.antennas * sum(abs(path.gain) ** 2 for device in truth for path in device.paths)
     return parameters * noise_variance / 2 / power

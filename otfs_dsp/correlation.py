@@ -10,8 +10,8 @@ from otfs_dsp.kernels.dft import constant
 from otfs_dsp.kernels.jit import kernel, spread
 from otfs_dsp.kernels.lanes import WIDTH, add_parts, get, put, put_pair, turn, zeros
 from otfs_dsp.kernels.memory import aligned
-from otfs_dsp.kernels.parts import inner_inlined
-from otfs_dsp.kernels.simd import LANES, dots, matmul, read_only
+from otfs_dsp.kernels.parts import inner_inlined, leaf
+from otfs_dsp.kernels.simd import dots, read_only
 from otfs_dsp.kernels.stockham import inverse_dft, inverse_dft_stages
 from otfs_dsp.link import Link
 
@@ -59,14 +59,6 @@ def count_signals(powers: np.ndarray, cells: int) -> int:
     """How many of the falling eigenvalues are twice what white noise spreads to (the Marchenko-Pastur law)."""
     root = min(len(powers) / cells, 0.25) ** 0.5
     return int(np.count_nonzero(powers > 2 * ((1 + root) / (1 - root)) ** 2 * powers[-1]))
-
-
-def project(cells: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """cells @ axes, in tiles of LANES columns, the last one padded with zeros: [tile, cell, lane]."""
-    count = -(-axes.shape[1] // LANES)
-    padded = np.zeros((len(axes), count * LANES), np.complex64)
-    padded[:, : axes.shape[1]] = axes
-    return matmul(cells, padded.reshape(-1, count, LANES).swapaxes(0, 1))
 
 
 def correlate(link: Link, tiles: np.ndarray, spectra: np.ndarray, lags: int) -> np.ndarray:
@@ -151,11 +143,7 @@ def _correlate(
     values, spare = aligned(frequencies * dopplers * WIDTH), aligned(frequencies * dopplers * WIDTH)
     by_frequency, pairs = values.reshape(-1, WIDTH), tones.shape[2]
     for group in range(first * WIDTH, last * WIDTH, WIDTH):
-        for lane in range(WIDTH):
-            device = min(group + lane, len(spectra) - 1)
-            for n in range(symbols):
-                for f in range(frequencies):
-                    pilots[f * symbols + n, lane] = spectra[device, n, f].conjugate()
+        _gather(pilots, spectra, group)
         for signal in range(len(signals)):
             for dimension in range(dimensions):
                 for f in range(frequencies):
@@ -178,6 +166,17 @@ def _correlate(
                         parts = sums[lag * dopplers + q, lane]
                         if parts.real + parts.imag > energy[group + lane, lag, q]:
                             energy[group + lane, lag, q], best[group + lane, lag, q] = parts.real + parts.imag, signal
+
+
+@leaf
+def _gather(pilots: np.ndarray, spectra: np.ndarray, first: int) -> None:
+    """pilots[(f, n), lane] = conj(spectra[first + lane, n, f]); the last device fills any lanes left over."""
+    devices, symbols, frequencies = spectra.shape
+    for n in range(symbols):
+        for f in range(frequencies):
+            for lane in range(WIDTH):
+                device = np.uintp(min(first + lane, devices - 1))
+                pilots[np.uintp(f * symbols + n), lane] = spectra[device, n, f].conjugate()
 
 
 @inner_inlined

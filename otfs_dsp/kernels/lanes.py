@@ -6,13 +6,14 @@ Vectors take `+` and `-`, and `factor * vector` for a float32, a complex64 or an
 
 import operator
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from otfs_dsp.kernels.parts import inner_inlined
 
@@ -39,8 +40,12 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _indices(values: Iterable[int]) -> Any:
-    listed = list(values)
-    return ir.VectorType(_INT, len(listed))(listed)
+    return _constant(_INT, tuple(values))
+
+
+@cache
+def _constant(kind: Any, values: tuple) -> Any:
+    return ir.VectorType(kind, len(values))(list(values))
 
 
 def _splat(builder: Any, value: Any, count: int) -> Any:
@@ -48,15 +53,22 @@ def _splat(builder: Any, value: Any, count: int) -> Any:
     return builder.shuffle_vector(builder.insert_element(vector, value, _INT(0)), vector, _indices([0] * count))
 
 
+def _address(context: Any, builder: Any, vector: Any, array_type: Any, array: Any, row: Any, column: Any) -> Any:
+    """That of array[row, column], for a row that is contiguous. Negative indices do not count from the end."""
+    model = context.data_model_manager[array_type]
+    offset = builder.mul(row, builder.extract_value(array, [model.get_field_position("strides"), 0]))
+    start = builder.gep(builder.extract_value(array, model.get_field_position("data")), [column])
+    return builder.bitcast(builder.gep(builder.bitcast(start, cgutils.voidptr_t), [offset]), vector.as_pointer())
+
+
 def _locate(context: Any, builder: Any, vector: Any, array_type: Any, array: Any, row: Any, column: Any) -> Any:
     """The address of array[row, column], whether a whole `vector` fits there, and the mask of the floats that do."""
-    array = context.make_array(array_type)(context, builder, array)
-    address = cgutils.get_item_pointer(context, builder, array_type, array, [row, column])
-    left = builder.sub(builder.extract_value(array.shape, 1), column)
+    shape = context.data_model_manager[array_type].get_field_position("shape")
+    left = builder.sub(builder.extract_value(array, [shape, 1]), column)
     floats = _splat(builder, builder.trunc(builder.add(left, left), _INT), vector.count)
     whole = builder.icmp_signed(">=", left, left.type(vector.count // 2))
     mask = builder.icmp_signed("<", _indices(range(vector.count)), floats)
-    return builder.bitcast(address, vector.as_pointer()), whole, mask
+    return _address(context, builder, vector, array_type, array, row, column), whole, mask
 
 
 def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
@@ -114,7 +126,7 @@ def get(typing: Any, array: Any, row: Any, column: Any, count: Any) -> Any:
     lanes = _Lanes(count.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_locate(context, builder, context.get_value_type(lanes), array, *arguments[:3])[0], align=4)
+        return builder.load(_address(context, builder, context.get_value_type(lanes), array, *arguments[:3]), align=4)
 
     return (lanes(array, types.intp, types.intp, count), generate) if array.dtype == types.complex64 else None
 
@@ -125,7 +137,7 @@ def put(typing: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         *place, value = arguments
-        builder.store(value, _locate(context, builder, value.type, array, *place)[0], align=4)
+        builder.store(value, _address(context, builder, value.type, array, *place), align=4)
 
     return (types.void(array, types.intp, types.intp, lanes), generate) if array.dtype == types.complex64 else None
 
@@ -133,7 +145,7 @@ def put(typing: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
 def _turned(builder: Any, vector: Any) -> Any:
     count = vector.type.count
     swapped = builder.shuffle_vector(vector, vector, _indices(i ^ 1 for i in range(count)))
-    return builder.fmul(swapped, vector.type([-1.0, 1.0] * (count // 2)), flags=_FUSE)
+    return builder.fmul(swapped, _constant(ir.FloatType(), (-1.0, 1.0) * (count // 2)), flags=_FUSE)
 
 
 @intrinsic
@@ -197,35 +209,20 @@ def sum_parts(typing: Any, lanes: Any) -> Any:
     return types.float32(lanes), lambda context, builder, signature, arguments: _reduced(builder, *arguments)
 
 
-@intrinsic
-def power(typing: Any, lanes: Any) -> Any:
-    """The sum of |lane|^2."""
-    return types.float32(lanes), lambda context, builder, _, values: _reduced(builder, builder.fmul(*values, *values))
+def _define(operation: Any, emit: Any, *scalars: Any) -> None:
+    """Give vectors an operator, whose code is emit(builder, left, right). The left may be one of the `scalars`."""
 
+    def result(left: Any, right: Any) -> Any:
+        return right if isinstance(right, _Lanes) and left in (right, *scalars) else None
 
-def _define(operation: Any, emit: Any, scalar_first: bool = False) -> None:
-    """Give vectors an operator, whose code is emit(builder, left, right)."""
-
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        return right(left, right), lambda context, builder, signature, arguments: emit(builder, *arguments)
-
-    @overload(operation, inline="always")
-    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba wants the same annotations as the lambda's
-        suits = isinstance(right, _Lanes) and (left == right or (scalar_first and left in _SCALARS))
-        return (lambda left, right: apply(left, right)) if suits else None
+    type_callable(operation)(lambda context: result)
+    for left in (_Lanes, *scalars):
+        lower_builtin(operation, left, _Lanes)(lambda context, builder, signature, values: emit(builder, *values))
 
 
 _define(operator.add, _sum)
 _define(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=_FUSE))
-_define(operator.mul, lambda builder, left, right: _sum(builder, *_products(builder, left, right)), scalar_first=True)
-
-
-@inner_inlined
-def store_pair(array: np.ndarray, first: int, second: int, column: int, even: Any, odd: Any) -> None:
-    """`store` even + odd in row `first`, and even - odd in row `second`."""
-    store(array, first, column, even + odd)
-    store(array, second, column, even - odd)
+_define(operator.mul, lambda builder, left, right: _sum(builder, *_products(builder, left, right)), *_SCALARS)
 
 
 @inner_inlined

@@ -35,15 +35,30 @@ class _PartCompiler(Compiler):
 
 
 def inner(function: Function, **options: Any) -> Function:
-    """A part. Unlike a kernel, it is not compiled anew for each constant that it is given."""
-    part: Any = kernel(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+    """A part."""
+    part: Any = _for_any_constant(kernel(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options))
     if part is not function:  # as it is under NUMBA_DISABLE_JIT
-        template = part.get_call_template
         part._cache, part._compiler.pipeline_class = NullCache(), _PartCompiler
-        part.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
     return part
 
 
+def leaf(function: Function) -> Function:
+    """A part that neither makes nor returns an array, and so need not count references."""
+    return inner(function, _nrt=False)
+
+
 def inner_inlined(function: Function) -> Function:
-    """A part that is called so often, for so little, that its callers should take in its body."""
-    return inner(function, forceinline=True)
+    """A leaf that is called so often, for so little, that its callers should take in its body."""
+    return inner(function, _nrt=False, forceinline=True)
+
+
+def shared(function: Function) -> Function:
+    """A leaf that Python calls too."""
+    return _for_any_constant(kernel(function, no_cfunc_wrapper=True, _nrt=False))
+
+
+def _for_any_constant(dispatcher: Any) -> Any:
+    """Keep Numba from compiling a function anew for each constant that a kernel passes to it."""
+    if template := getattr(dispatcher, "get_call_template", None):
+        dispatcher.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
+    return dispatcher

@@ -4,14 +4,17 @@ Nearly all of the receiver's arithmetic is a small matrix applied to rows that r
 product.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
+from numba import complex64, intp
 
 from otfs_dsp.kernels.jit import inlined, kernel, spread
 from otfs_dsp.kernels.lanes import WIDTH, add_parts, load, multiply_add, store, sum_parts, turn, zeros
 from otfs_dsp.kernels.memory import empty
-from otfs_dsp.kernels.parts import inner, inner_inlined  # noqa: F401
+from otfs_dsp.kernels.parts import inner, inner_inlined, shared  # noqa: F401 (others take `inner` from here)
 
 Single = float | np.float32
 """A real number that kernels keep in single precision."""
@@ -27,7 +30,7 @@ def mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
     _mix(out, matrix, rows, WIDTH, 5)
 
 
-@inlined
+@inner_inlined
 def mix_narrow(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
     """`mix` for rows as short as one side of the array, which would leave half of its lanes empty."""
     _mix(out, matrix, rows, _NARROW, 4)
@@ -62,6 +65,14 @@ def _mix_each(first: int, last: int, out: np.ndarray, matrices: np.ndarray, rows
         mix(out[item], matrices[item % len(matrices)], rows[item])
 
 
+@cache
+def _any_strides() -> Callable[..., None]:
+    """`_mix_each`, compiled once for all layouts. Its arguments' types are not checked."""
+    dispatcher: Any = _mix_each
+    signature = intp, intp, complex64[:, :, :], complex64[:, :, ::1], complex64[:, :, :]
+    return dispatcher.compile(signature) if hasattr(dispatcher, "compile") else dispatcher
+
+
 def matmul(matrices: np.ndarray, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """matrices @ rows in complex64, for `rows` [item, j, lane] and either one matrix [i, j] or one for each item.
 
@@ -72,9 +83,9 @@ def matmul(matrices: np.ndarray, rows: np.ndarray, out: np.ndarray | None = None
         rows = np.ascontiguousarray(rows, np.complex64)
     shape = len(rows), matrices.shape[1], rows.shape[2]
     out = empty(shape) if out is None else out
-    if out.shape != shape or matrices.shape[2] != rows.shape[1]:
+    if out.shape != shape or out.dtype != np.complex64 or matrices.shape[2:] != rows.shape[1:2]:
         raise ValueError(f"cannot multiply {matrices.shape} by {rows.shape} into {out.shape}")
-    spread(_mix_each, len(rows), out, read_only(matrices), read_only(rows), cost=out.size * rows.shape[1])
+    spread(_any_strides(), len(rows), out, matrices, rows, cost=out.size * rows.shape[1])
     return out
 
 
@@ -97,30 +108,7 @@ def scaled(value: complex, factor: Single) -> complex:
     return complex(value.real * factor, value.imag * factor)
 
 
-@kernel
-def floats(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """x and j x, each as interleaved floats. A long complex loop written on these vectorises with no shuffles."""
-    turned = np.empty_like(values)
-    for i in range(len(values)):
-        turned[i] = complex(-values[i].imag, values[i].real)
-    return values.view(np.float32), turned.view(np.float32)
-
-
-@kernel
-def inner_products(rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """rows @ conj(vector), for long rows."""
-    parts, (x, jx) = rows.view(np.float32), floats(vector)
-    result = np.empty(len(parts), np.complex64)
-    for row in range(len(parts)):
-        real = imaginary = np.float32(0)
-        for i in range(len(x)):
-            real += parts[row, i] * x[i]
-            imaginary += parts[row, i] * jx[i]
-        result[row] = complex(real, imaginary)
-    return result
-
-
-@kernel
+@shared
 def dots(out: np.ndarray, rows: np.ndarray, vectors: np.ndarray, lower: bool) -> None:
     """out = rows @ vectors^H, for long rows; if `lower`, only on and below the diagonal. Four rows share each load."""
     last = len(rows) - 1
@@ -141,7 +129,7 @@ def dots(out: np.ndarray, rows: np.ndarray, vectors: np.ndarray, lower: bool) ->
             out[i2, j], out[i3, j] = complex(sum_parts(re2), sum_parts(im2)), complex(sum_parts(re3), sum_parts(im3))
 
 
-@kernel
+@shared
 def accumulate(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
     """out += matrix @ rows, for few or long rows. Four of them are added in each pass over a row of `out`."""
     last, none = len(rows) - 1, np.complex64(0)

@@ -15,7 +15,7 @@ from otfs_dsp.detectors.pursuit.gauss_newton import SIGNIFICANT
 from otfs_dsp.detectors.pursuit.path_fit import fit_paths
 from otfs_dsp.direction import Beams, nearest_direction
 from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.parts import inner
+from otfs_dsp.kernels.parts import inner, leaf
 from otfs_dsp.kernels.simd import accumulate, dots, squared
 
 _NEAR_THE_HORIZON = 0.97
@@ -193,14 +193,14 @@ def _product(left: np.ndarray, right: np.ndarray) -> complex:
     return complex(result[0, 0])
 
 
-@inner
+@leaf
 def _scale(values: np.ndarray, factor: complex) -> None:
     single = np.complex64(factor)
     for i in range(values.shape[1]):
         values[0, i] *= single
 
 
-@inner
+@leaf
 def _distance(values: np.ndarray, factor: np.complex64, target: np.ndarray) -> float:
     """|factor values - target|^2."""
     total = np.float32(0)

@@ -20,7 +20,7 @@ from scipy.fft import fft, ifft, next_fast_len
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.channel import delay_taps
 from otfs_dsp.devices import Path
-from otfs_dsp.kernels.parts import inner
+from otfs_dsp.kernels.parts import inner, leaf
 from otfs_dsp.kernels.simd import squared
 from otfs_dsp.link import Link
 from otfs_dsp.modem import device_grid, modulate
@@ -141,7 +141,7 @@ def _leaks(link: Link) -> np.ndarray:
     return np.ascontiguousarray(shapes[: min(_MOST_LEAKS, length // 4)], np.complex64)
 
 
-@inner
+@leaf
 def rotation(out: np.ndarray, times: np.ndarray, doppler: float, rate: float) -> None:
     """exp(j 2 pi (doppler u + rate u^2 / 2)), as the square of polynomials for half the angle: those vectorise."""
     for i in range(len(out)):
@@ -201,7 +201,7 @@ _BINOMIALS = np.array(
 )
 
 
-@inner
+@leaf
 def energy(values: np.ndarray) -> float:
     """The sum of squared magnitudes."""
     total = np.float32(0)

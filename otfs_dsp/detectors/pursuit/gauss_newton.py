@@ -3,7 +3,7 @@
 import numpy as np
 
 from otfs_dsp.detectors.pursuit.atoms import DELAY, DOPPLER, IMAGINARY, MARGIN, RATE, REAL, Window
-from otfs_dsp.kernels.parts import inner
+from otfs_dsp.kernels.parts import inner, leaf
 
 SIGNIFICANT = 11.0  # a path is kept while its power is this many times its estimate's variance
 EVERYTHING, NOT_DELAYS, GAINS = range(3)  # what a step may move
@@ -90,7 +90,7 @@ def step(
     return move, weakest
 
 
-@inner
+@leaf
 def _hold(move: np.ndarray, covariance: np.ndarray, index: int, value: float) -> None:
     """Condition the solution on move[index] = value."""
     size, shift = len(move), value - move[index]
@@ -105,7 +105,7 @@ def _hold(move: np.ndarray, covariance: np.ndarray, index: int, value: float) ->
         covariance[i, index] = covariance[index, i] = 0
 
 
-@inner
+@leaf
 def _invert(matrix: np.ndarray) -> None:
     """Invert a small positive-definite matrix in place. Numba's LAPACK binding would cost more to load than to use."""
     size = len(matrix)

@@ -4,7 +4,7 @@ import numpy as np
 
 from otfs_dsp.detectors.pursuit.atoms import COLUMNS, DELAY, DOPPLER, IMAGINARY, RATE, REAL, Window, rotation, shifted
 from otfs_dsp.kernels.lanes import WIDTH, load, store, zeros
-from otfs_dsp.kernels.parts import inner
+from otfs_dsp.kernels.parts import inner, leaf
 from otfs_dsp.kernels.simd import dots, squared
 
 
@@ -83,13 +83,13 @@ def newcomers(found: np.ndarray, barred: np.ndarray, least: float, known: float,
         found[tap, REAL] = found[tap, IMAGINARY] = 0
 
 
-@inner
+@leaf
 def power_of(paths: np.ndarray, path: int) -> float:
     """|g|^2."""
     return paths[path, REAL] * paths[path, REAL] + paths[path, IMAGINARY] * paths[path, IMAGINARY]
 
 
-@inner
+@leaf
 def leader_of(paths: np.ndarray) -> int:
     """The strongest path."""
     leader = 0

@@ -99,11 +99,12 @@ def test_a_users_pilots_may_have_any_scale(name):
 
 @every_detector
 def test_the_number_of_threads_makes_no_difference(name, monkeypatch):
-    (frame,) = angle_frames(Link(), 1)
+    link = replace(Link(), devices=12) if name == "covariance-ml" else Link()
+    (frame,) = angle_frames(link, 1, active=2 if name == "covariance-ml" else 10)
     results = []
     for threads in (1, 3):
         monkeypatch.setattr(jit._local, "threads", threads, raising=False)
-        results.append(make_detector(name)(Link(), frame.samples[:75]))
+        results.append(make_detector(name)(link, frame.samples[:75]))
     assert results[0].devices == results[1].devices and np.array_equal(results[0].channel, results[1].channel)
 
 
