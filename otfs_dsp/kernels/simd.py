@@ -9,7 +9,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from numba import complex64, intp
+from numba import types
 
 from otfs_dsp.kernels.jit import inlined, kernel, spread
 from otfs_dsp.kernels.lanes import WIDTH, add_parts, load, multiply_add, store, sum_parts, turn, zeros
@@ -69,7 +69,8 @@ def _mix_each(first: int, last: int, out: np.ndarray, matrices: np.ndarray, rows
 def _any_strides() -> Callable[..., None]:
     """`_mix_each`, compiled once for all layouts. Its arguments' types are not checked."""
     dispatcher: Any = _mix_each
-    signature = intp, intp, complex64[:, :, :], complex64[:, :, ::1], complex64[:, :, :]
+    strided = types.complex64[:, :, :]
+    signature = types.intp, types.intp, strided, types.complex64[:, :, ::1], strided
     return dispatcher.compile(signature) if hasattr(dispatcher, "compile") else dispatcher
 
 

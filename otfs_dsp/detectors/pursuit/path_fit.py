@@ -73,7 +73,7 @@ def fit_paths(
             barred[tap] = True
         if not len(paths):
             break
-        if 2 * window.most_doppler + 2 > window.tones.shape[1]:
+        if 2 * window.most_doppler + window.most_rate + 2 > window.tones.shape[1]:
             trial = _hopped(window, paths, waveform[0], left, noise)
             if len(trial):
                 moving, tap = GAINS, -1
@@ -169,13 +169,14 @@ def _hopped(window: Window, paths: np.ndarray, waveform: np.ndarray, left: np.nd
     """
     symbols, turns = window.tones.shape[1], np.empty(len(left), np.complex64)
     doppler, best, hop, own = paths[leader_of(paths), DOPPLER], 0.0, 0, energy(waveform)
+    reach = window.most_doppler + window.most_rate / 2 + 1
     for way in range(-1, 2):
         rotation(turns, window.times, float(way * symbols), 0.0)
         total = 0j
         for i in range(len(left)):
             total += (left[i] + waveform[i]) * (waveform[i] * turns[i]).conjugate()
         fit = squared(total) / own + (noise if way == 0 else 0.0)
-        if fit > best and (way == 0 or abs(doppler + way * symbols) < max(window.most_doppler + 1, abs(doppler))):
+        if fit > best and (way == 0 or abs(doppler + way * symbols) < max(reach, abs(doppler))):
             best, hop = fit, way * symbols
     result = _edited(paths, len(paths), paths[:0])
     for p in range(len(result)):

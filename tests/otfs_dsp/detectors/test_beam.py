@@ -24,19 +24,20 @@ NARROW = Link(
 )
 
 
-def by_formula(link, paths, data):
-    """Device 3 at one antenna, summed pulse by pulse: [n, l < M]."""
-    sent = modulate(link, device_grid(link, 3, data))
-    t = link.cyclic_prefix + np.add.outer(
-        link.symbol_samples * np.arange(link.doppler_bins), np.arange(link.delay_bins)
-    )
+def by_formula(link, paths, data, device=3, place=(0, 0), length=64):
+    """One device at one antenna, summed pulse by pulse: [n, l < length]."""
+    sent = modulate(link, device_grid(link, device, data))
+    t = link.cyclic_prefix + np.add.outer(link.symbol_samples * np.arange(link.doppler_bins), np.arange(length))
     beam = 0
     for path in paths:
-        late = t / link.sample_rate - path.delay_s
-        at = late * link.sample_rate * (1 + path.doppler_hz / link.carrier_hz if link.wideband else 1)
-        near = at.astype(int)[..., None] + np.arange(-30, 31)
+        at = late = t / link.sample_rate - path.delay_s
+        p = np.dot(place, path.direction)
+        if link.wideband:
+            at = (1 + path.doppler_hz / link.carrier_hz) * late + p / link.carrier_hz
+        at = at * link.sample_rate
+        near = at.astype(int)[..., None] + np.arange(-20, 21)
         x = (np.pad(sent, 50)[near + 50] * raised_cosine(link.rolloff, at[..., None] - near)).sum(axis=-1)
-        beam += path.gain * np.exp(2j * np.pi * (path.doppler_hz + path.doppler_rate_hz_s * late / 2) * late) * x
+        beam += path.gain * np.exp(2j * np.pi * (p + (path.doppler_hz + path.doppler_rate_hz_s * late / 2) * late)) * x
     return beam
 
 
