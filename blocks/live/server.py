@@ -13,6 +13,7 @@ from typing import Any
 from blocks.report.page import render
 
 _FRESH_S = 1.0
+_NICENESS = 7  # with every core busy, about a sixth of one
 _OWN_NAMES = ("127.0.0.1", "localhost")  # under any other, a web site could be reading the page through the browser
 
 
@@ -63,6 +64,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 if __name__ == "__main__":
+    os.nice(_NICENESS)
     server = Server(socket.socket(fileno=int(sys.argv[1])), Connection(int(sys.argv[2])))
     threading.Thread(target=server.serve_forever, daemon=True).start()
     sys.stdin.read()  # until the receiver has gone, however it went

@@ -49,8 +49,6 @@ class LiveView:
                 pass_fds=descriptors,
                 start_new_session=True,  # Ctrl-C is for the receiver
             )
-        with suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, self._server.pid, min(os.getpriority(os.PRIO_PROCESS, 0) + 10, 19))
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._answer, args=[ours], name="LiveView", daemon=True)
         self._thread.start()

@@ -158,7 +158,7 @@ class Run:
         else:
             print(f"\n{meter.summary(options.decode)}", flush=True)
         if options.stats:
-            meter.show_stats(stats)
+            meter.show_stats(stats, isinstance(source, Backlog))
 
     def _connect(self, *sinks: Sink) -> None:
         for sink in sinks:

@@ -66,10 +66,10 @@ class Meter(ScoringSink):
             facts.append(f"{score.packets_received} of {score.packets_sent} packets")
         return f"{text} Against the truth: {', '.join(facts)}."
 
-    def show_stats(self, stats: Sequence[BlockStats]) -> None:
-        """Each block's time and queue, and the rate of the whole."""
+    def show_stats(self, stats: Sequence[BlockStats], is_live: bool) -> None:
+        """Each block's time and queue, and the rate of the whole. A live source spends its time waiting."""
         width = max(len(row.name) for row in stats)
-        slowest = max(stats, key=lambda row: row.busy_s)
+        slowest = max(stats[1:] if is_live else stats, key=lambda row: row.busy_s)
         say(f"{'block':<{width}}  frames  ms/frame  queue")
         for row in stats:
             figures = f"{row.frames:>6}  {1e3 * row.busy_s / max(row.frames, 1):>8.2f}  {row.queue:>5.1f}"
