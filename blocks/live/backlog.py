@@ -137,6 +137,7 @@ class Backlog(Source):
             while self._bytes >= self._limit and not self._is_closed:
                 self._hold_back()
             if self._gap:
+                self._warn("%d samples have been dropped so far", self._dropped)
                 chunk, self._gap = chunk.replace(lost=chunk.lost + self._gap), 0
             self._waiting.append((time.monotonic(), chunk))
             self._bytes += max(chunk.samples.nbytes, _LEAST_BYTES)
@@ -147,7 +148,7 @@ class Backlog(Source):
     def _drop(self, chunk: Frame) -> None:
         count = len(chunk.samples)
         self._gap, self._dropped, self.lost = self._gap + chunk.lost + count, self._dropped + count, self.lost + count
-        self._warn("the receiver has fallen behind its input, and is dropping samples: %d so far", self._dropped)
+        self._warn("the receiver has fallen behind its input, and is dropping samples")
 
     def _hold_back(self) -> None:
         began = time.monotonic()

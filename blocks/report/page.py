@@ -27,7 +27,7 @@ dl div { background: #eef3f8; border-radius: 6px; padding: 0.5rem 0.9rem; }
 dt { color: #56616e; font-size: 0.85rem; }
 dd { margin: 0; font-size: 1.25rem; font-weight: 600; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
-th, td { text-align: right; padding: 0.15rem 0.7rem; border-bottom: 1px solid #e3e8ee; white-space: nowrap; }
+th, td { text-align: right; padding: 0.15rem 0.45rem; border-bottom: 1px solid #e3e8ee; white-space: nowrap; }
 .packets th:last-child, .packets td:last-child {
     text-align: left; white-space: pre-wrap; overflow-wrap: anywhere; width: 40%; }
 .devices { width: auto; }

@@ -22,7 +22,7 @@ Picture = tuple[str, str, bytes]
 """A heading, a caption and a PNG."""
 
 _MOST_CONSTELLATIONS = 12
-_MOST_BOXES, _MOST_LABELS = 300, 60
+_MOST_BOXES, _MOST_LABELS = 200, 60
 _WATERFALL_RANGE_DB = 20, 60  # the least and the most
 
 
@@ -87,7 +87,7 @@ def _draw_marks(axes: Axes, waterfall: Waterfall, strip: Strip, marks: Sequence[
     timed = (((waterfall.position(m.number, m.sample_start) - waterfall.whole.first) / rate, m) for m in marks)
     shown = [(time, mark) for time, mark in timed if begin - length < time < end]
     colours = [RED if mark.failed else "white" for _, mark in shown]
-    if len(shown) > _MOST_BOXES or strip.width > waterfall.frame_samples:
+    if len(shown) > _MOST_BOXES or length < (end - begin) / _MOST_BOXES:
         axes.scatter([time for time, _ in shown], [mark.doppler_hz / 1e3 for _, mark in shown], 5, colours)
         return
     boxes = [Rectangle((time, mark.doppler_hz / 1e3 - band / 2), length, band) for time, mark in shown]
