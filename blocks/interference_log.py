@@ -18,7 +18,7 @@ _FEWEST_IMPULSES = 3  # within the pause
 _SURE_STEP_DB = 5.3  # a fast fade can pass for less
 _ELSEWHERE = 0.05  # of the link's band
 _SPARED = 4  # looks for a stranger are this many stretches apart, until one is seen
-_STEADY_SLOTTED, _STEADY_UNSLOTTED = 2, 8  # looks in a row; bursts that overlap in one beam look like noise for a while
+_STEADY, _STEADY_IN_A_CROWD = 2, 8  # looks in a row
 
 
 class InterferenceLog:
@@ -27,6 +27,8 @@ class InterferenceLog:
     def __init__(self, link: Link, sample_rate: float, centre: float = 0, gains: np.ndarray | None = None) -> None:
         self._link, self._rate, self._centre = link, sample_rate, centre
         self._gains = np.ones(link.antennas) if gains is None else gains
+        # Many devices in one beam look like noise for a while, unless their repeats share a time and a phase.
+        self._may_be_crowd = not link.slotted or link.max_doppler_hz > link.subcarrier_spacing_hz / 4
         self._warned: dict[str, float] = {}
         self._seen: dict[str, float] = {}
         self._impulses = self._steady = self._unwatched = 0
@@ -88,7 +90,7 @@ class InterferenceLog:
             return
         is_steady = previous and _alike(previous, stranger) and 0.8 < stranger.power / previous.power < 1.25
         self._steady = self._steady + 1 if is_steady else 1
-        if self._steady >= (_STEADY_SLOTTED if link.slotted else _STEADY_UNSLOTTED):
+        if self._steady >= (_STEADY_IN_A_CROWD if self._may_be_crowd else _STEADY):
             self._unwatched = _SPARED - 1
             self._note_stranger(stranger, sample, now)
 

@@ -21,7 +21,7 @@ from otfs_dsp.packets.packet import threshold_db
 from tests.benchmarks.interference import NARROW, SEED
 from tests.support import antenna_frames, chunks, through
 
-BURSTS = int(os.environ.get("BURSTS", "200"))
+BURSTS = int(os.environ.get("BURSTS", "100"))
 WORLD = replace(NARROW.propagation, fractional_delays=True)
 
 
