@@ -1,11 +1,11 @@
-"""A matrix inverse for use inside a kernel. Numba's LAPACK binding would cost more to load than to use."""
+"""The inverse of a small matrix. LAPACK would cost more to call, or from a kernel to load, than to use."""
 
 import numpy as np
 
-from otfs_dsp.kernels.simd import inner
+from otfs_dsp.kernels.jit import kernel
 
 
-@inner
+@kernel
 def invert(matrix: np.ndarray) -> None:
     """Invert a positive-definite matrix, real or complex, in place."""
     for p in range(len(matrix)):

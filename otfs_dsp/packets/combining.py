@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.kernels.inverse import invert
-from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.simd import accumulate, dots, squared
+from otfs_dsp.kernels.simd import dots
 from otfs_dsp.link import Link
+from otfs_dsp.metrics import energy
 
 _FLOOR = 1e-5  # of the strongest beam's power: the least noise to believe
 _SIGNIFICANT = 6.0  # standard deviations
@@ -40,7 +40,7 @@ def fit_combiner(
     fitted = signatures.copy()
     spreads, whitener = _fit(left, sent, fitted, signatures, count)
     dimming = _dimming(whitener @ left if whitener.ndim else left, shades)
-    if len(dimming):
+    if dimming is not None:
         shades, rows = shades * dimming, np.tile(dimming, link.pilot_bins)
         left, sent = (left + fitted @ sent) * rows, sent * rows
         spreads, whitener = _fit(left, sent, fitted, signatures, count)
@@ -60,9 +60,13 @@ def _fit(
 
     Eigenvalues that white noise could have spread so far (Marchenko and Pastur) are made equal.
     """
-    antennas = len(left)
-    spreads, lower, strongest, mean, scatter = _regress(left, sent, fitted, signatures)
-    floor = _FLOOR * antennas * strongest / count + 1e-20
+    antennas, spreads = len(left), _regress(left, sent, fitted, signatures)
+    lower = np.zeros((antennas, antennas), np.complex64)
+    dots(lower, left, left, True)
+    diagonal = lower.diagonal().real
+    mean = float(diagonal.sum()) / antennas
+    scatter = 2 * energy(lower) - float(diagonal @ diagonal) - antennas * mean**2  # of the eigenvalues about it
+    floor = _FLOOR * antennas / float(spreads.min()) / count + 1e-20
     level = mean / count + floor
     colour = scatter / (count * level**2)  # about antennas^2, for white noise
     if count < 2 * antennas or colour < antennas**2 + _SIGNIFICANT * (1.4 * antennas + 1) + 0.1 * count:
@@ -75,66 +79,31 @@ def _fit(
     return spreads, ((axes / np.sqrt(powers)) @ axes.T.conj()).astype(np.complex64, copy=False)
 
 
-@kernel
-def _regress(left: np.ndarray, sent: np.ndarray, fitted: np.ndarray, signatures: np.ndarray) -> tuple:
+def _regress(left: np.ndarray, sent: np.ndarray, fitted: np.ndarray, signatures: np.ndarray) -> np.ndarray:
     """Set `fitted` to the least-squares signatures, leaning a little to those given, and take the beams from `left`.
 
-    Returns the variance of each signature in unit noise, the lower triangle of R = left left^H, the largest energy of
-    a beam, the mean of R's eigenvalues, and the sum of their squares about it.
+    Returns the variance of each signature in unit noise.
     """
-    antennas, beams = signatures.shape
-    gram, lower = np.empty((beams, beams), np.complex64), np.empty((antennas, antennas), np.complex64)
-    inverse, spreads, row = np.empty((beams, beams), np.complex128), np.empty(beams), np.empty(beams, np.complex128)
-    dots(gram, sent, sent, False)
-    dots(fitted, left, sent, False)
-    strongest = mean = scatter = 0.0
-    for i in range(beams):
-        for j in range(beams):
-            inverse[i, j] = gram[i, j]
-        strongest = max(strongest, inverse[i, i].real)
-        inverse[i, i] += 1e-4 * inverse[i, i] + 1e-20
+    adjoint = sent.T.conj()
+    inverse = (sent @ adjoint).astype(complex)
+    diagonal = inverse.reshape(-1)[:: len(sent) + 1]
+    ridge = 1e-4 * diagonal + 1e-20
+    diagonal += ridge
     invert(inverse)
-    opposite = np.empty((antennas, beams), np.complex64)
-    for a in range(antennas):
-        for i in range(beams):
-            row[i], spreads[i] = fitted[a, i] + 1e-4 * gram[i, i] * signatures[a, i], inverse[i, i].real
-        for j in range(beams):
-            total = 0j
-            for i in range(beams):
-                total += row[i] * inverse[j, i].conjugate()
-            fitted[a, j], opposite[a, j] = total, -total
-    accumulate(left, opposite, sent)
-    dots(lower, left, left, True)
-    for a in range(antennas):
-        mean += lower[a, a].real / antennas
-    for a in range(antennas):
-        scatter += (lower[a, a].real - mean) ** 2
-        for b in range(a):
-            scatter, lower[b, a] = scatter + 2 * squared(complex(lower[a, b])), 0
-    return spreads, lower, strongest, mean, scatter
+    fitted[:] = (left @ adjoint + signatures * ridge) @ inverse
+    left -= np.dot(fitted, sent)
+    return diagonal.real
 
 
-@kernel
-def _dimming(noise: np.ndarray, shades: np.ndarray) -> np.ndarray:
-    """The amplitude [n] that brings each symbol of `noise` [a, (l, n)] that is clearly above the median down to it.
+def _dimming(noise: np.ndarray, shades: np.ndarray) -> np.ndarray | None:
+    """The amplitudes [n] that bring the symbols of `noise` [a, (l, n)] down to the median, if any is clearly above it.
 
-    It is empty if there is no such symbol. Those with no shade do not count.
+    Symbols with no shade do not count.
     """
-    lanes = len(shades)
-    rows, powers, dimming = noise.size // lanes, np.empty(lanes, np.float32), np.empty(lanes, np.float32)
-    cells, used, median, uneven = noise.reshape(rows, lanes), 0, np.float32(0), False
-    for n in range(lanes):
-        powers[n], used = 0, used + (1 if shades[n] else 0)
-    for row in range(rows):
-        for n in range(lanes):
-            powers[n] += squared(cells[row, n])
-    for n in range(lanes):
-        louder = 0
-        for other in range(lanes):
-            louder += 1 if powers[other] > powers[n] else 0
-        if 2 * louder + 2 > used:
-            median = max(median, powers[n])
-    for n in range(lanes):
-        clear = median > 0 and powers[n] > median * (1.2 + _SIGNIFICANT / rows**0.5)
-        dimming[n], uneven = (median / powers[n]) ** 0.5 if clear else 1.0, uneven or clear
-    return dimming if uneven else dimming[:0]
+    parts = noise.view(np.float32).reshape(-1, 2 * len(shades))
+    powers = np.einsum("ij,ij->j", parts, parts)
+    powers = powers[::2] + powers[1::2]
+    ranked = np.sort(powers)
+    median = float(ranked[-1 - np.count_nonzero(shades) // 2])
+    limit = median * (1.2 + _SIGNIFICANT / len(parts) ** 0.5)
+    return np.sqrt(median / np.where(powers > limit, powers, median)) if 0 < limit < ranked[-1] else None

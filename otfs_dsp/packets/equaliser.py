@@ -17,7 +17,7 @@ from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.modem import device_grid
 from otfs_dsp.packets.combining import fit_combiner
-from otfs_dsp.packets.filters import Filters, width
+from otfs_dsp.packets.filters import Filters, add_filtered, width
 from otfs_dsp.packets.solver import conjugate_residuals
 
 _NEGLIGIBLE = 1e-4  # of the weakest device's power: a tap that is not worth its cost
@@ -100,13 +100,23 @@ class Equaliser:
         covariance = (mixing * (loads * filters.powers)[loads > 0]) @ mixing.T.conj()
         powers, axes = np.linalg.eigh(covariance) if len(mixing) > 1 else (covariance[0].real, np.ones_like(covariance))
         first = np.searchsorted(powers, min(1e-3, 1e-3 * powers[-1], powers[-1]))
-        axes = np.conjugate(axes[:, first:].T, order="C")
-        mixing, inverse = axes @ mixing, 1 / (1 + np.multiply.outer(powers[first:], self._shades.repeat(2) ** 2))
-        system = axes, inverse, variances, mixing, np.conjugate(mixing.T, order="C"), filters.forward, filters.adjoint
-        routes = beams, filters.devices, self._first, link.pilot_bins
+        axes, (rows, lanes) = axes[:, first:].T.conj(), self._streams.shape[1:]
+        mixing, inverse = axes @ mixing, np.empty((len(axes), rows, 2 * lanes), np.float32)
+        unmixing, inverse[:] = mixing.T.conj(), 1 / (1 + powers[first:, None, None] * self._shades.repeat(2) ** 2)
+        data_at, streams_at = link.pilot_bins, self._first
+
+        def gather(streams: np.ndarray) -> np.ndarray:
+            cells = np.zeros((*variances.shape, lanes), np.complex64)
+            add_filtered(cells, data_at, filters.devices, _mixed(unmixing, streams), streams_at, beams, filters.adjoint)
+            return cells
+
+        def spread(cells: np.ndarray) -> np.ndarray:
+            heard, sent = np.zeros((len(unmixing), rows, lanes), np.complex64), scale_rows(cells, variances)
+            add_filtered(heard, streams_at, beams, sent, data_at, filters.devices, filters.forward)
+            return _mixed(mixing, heard)
 
         def solve(streams: np.ndarray) -> np.ndarray:
-            scores = conjugate_residuals(streams, *system, *routes, tolerance).reshape(-1, width(link))
+            scores = conjugate_residuals(_mixed(axes, streams), inverse, gather, spread, tolerance).reshape(-1, lanes)
             return (scores[:, : link.doppler_bins] @ dft_matrix(link.doppler_bins)).reshape(*variances.shape, -1)
 
         return solve

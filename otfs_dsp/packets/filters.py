@@ -10,7 +10,7 @@ term of `channel.crossing` that matters.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,14 +22,20 @@ from otfs_dsp.channel import crossing, delay_taps, time_scale
 from otfs_dsp.devices import Device, Path
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.lanes import load, multiply_add, store, zeros
-from otfs_dsp.kernels.simd import scaled, squared
 from otfs_dsp.link import Link
 
 _LANES = 8
 _FINE = 256  # points a sample in the table of the pulse
-_REALS = [(name, float) for name in ("delay", "doppler", "rate", "slip", "lead")]
-_TERM = np.dtype([("gain", complex), *_REALS, ("low", np.intp), ("high", np.intp)])
-"""A path at one lead, in samples and radians, and the shifts that its pulse reaches."""
+_REAL, _IMAGINARY, _DELAY, _DOPPLER, _RATE, _SLIP, _REACH = range(7)  # a path as a row, in samples and radians
+
+
+class _Term(NamedTuple):
+    """One term of a wave's crossing: taper[antenna] times the sum of blend[i] x(t + leads[i]), of this mean power."""
+
+    leads: list[float]
+    blend: list[float]
+    taper: np.ndarray
+    power: float = 1.0
 
 
 class Bank(NamedTuple):
@@ -58,34 +64,38 @@ class Filters:
 
     def __init__(self, link: Link, devices: Sequence[Device], scale: float, negligible: float) -> None:
         self._link = link
-        terms: list[tuple] = []
-        firsts, beams, owners, directions, tapers = [0], [], [], [], []
+        rows: list[tuple[float, ...]] = []
+        spans, owners, directions, terms = [], [], [], []
         for owner, device in enumerate(devices):
             paths = sorted(device.paths, key=lambda path: -abs(path.gain))
             for direction in {path.direction: None for path in paths}:
                 own = [path for path in paths if path.direction == direction]
-                for leads, blend, strength, taper in _crossing_terms(link, direction, negligible / scale**2, own):
-                    least = negligible / (scale * strength) ** 2
+                for term in _crossing_terms(link, direction, negligible / scale**2, own):
+                    least = negligible / scale**2 / term.power
                     for group in _sharing_a_ramp(link, own, least):
-                        terms += [term for path in group for term in _terms(link, path, leads, blend, scale, least)]
-                        firsts.append(len(terms))
-                        beams.append(len(owners))
+                        new = [_row(link, path, max(map(abs, term.leads)), scale, least) for path in group]
+                        low = min(round(row[_DELAY]) - row[_REACH] for row in new)
+                        high = max(round(row[_DELAY]) + row[_REACH] for row in new) + 1
+                        spans.append((len(rows), len(rows) + len(new), low, high, len(owners)))
+                        rows += new
                     owners.append(owner)
                     directions.append(direction)
-                    tapers.append(taper)
-        self.beams, self.owners = np.array(beams), np.array(owners)
+                    terms.append(term)
+        _, _, lows, highs, beams = zip(*spans, strict=True)
+        self.beams, self.owners, self._reach = np.array(beams), np.array(owners), (min(lows), max(highs))
         self.devices = self.owners[self.beams]
         phases, to_bins, times = _geometry(link)
-        self.signatures = to_bins @ (np.exp(np.dot(directions, phases)) * tapers).astype(np.complex64).T
-        layout = times, link.delay_bins / 2, width(link)
-        tables = _tabulate(np.array(terms, _TERM), np.array(firsts), _pulse_table(link.rolloff), *layout, negligible)
-        starts, shifts, taps, steps, back_shifts, back_taps, powers = tables
-        self.powers = np.bincount(self.beams, powers).astype(np.float32)
-        self._reach = min(term[-2] for term in terms), max(term[-1] for term in terms)
-        self.forward, self.adjoint = (
-            Bank(starts, shifts, taps, steps),
-            Bank(starts, back_shifts, back_taps, steps.conj()),
-        )
+        vectors = np.exp(np.dot(directions, phases)) * [term.taper for term in terms]
+        self.signatures = to_bins @ vectors.astype(np.complex64).T
+        most, room = max(len(term.leads) for term in terms), sum(highs) - sum(lows)
+        blends = np.array([[part + [0.0] * (most - len(part)) for part in term[:2]] for term in terms])
+        starts, shifts = np.zeros(len(spans) + 1, np.intp), np.empty((2, room), np.intp)
+        taps, steps = np.zeros((2, room, width(link)), np.complex64), np.zeros((len(spans), width(link)), np.complex64)
+        self.powers = np.zeros(len(owners), np.float32)
+        model = np.array(rows), np.array(spans), blends, _pulse_table(link.rolloff), times, link.delay_bins / 2
+        _tabulate(starts, shifts, taps, steps, self.powers, *model, negligible)
+        self.forward = Bank(starts, shifts[0], taps[0, : starts[-1]], steps)
+        self.adjoint = Bank(starts, shifts[1], taps[1, : starts[-1]], steps.conj())
 
     def shade(self, amplitudes: np.ndarray) -> None:
         """Scale what is heard in each symbol: [n], padded."""
@@ -110,27 +120,22 @@ def width(link: Link) -> int:
     return -(-link.doppler_bins // _LANES) * _LANES
 
 
-def _crossing_terms(
-    link: Link, direction: tuple[float, float], negligible: float, paths: list[Path]
-) -> Iterator[tuple[list[float], list[float], float, np.ndarray]]:
-    """The principal terms of a wave's crossing: each is taper[antenna] times the sum of blend[i] x(t + leads[i]).
-
-    Gives the leads, the blend, its RMS amplitude and the taper.
-    """
+def _crossing_terms(link: Link, direction: tuple[float, float], negligible: float, paths: list[Path]) -> list[_Term]:
+    """The principal terms of the crossing of these paths, the strongest first."""
     if not link.wideband:
-        yield [0.0], [1.0], 1.0, np.ones(link.antennas)
-        return
+        return [_Term([0.0], [1.0], np.ones(link.antennas))]
     leads, weights = crossing(link, direction)
     if len(leads) == 1:
-        yield leads.tolist(), [1.0], 1.0, weights[0]
-        return
+        return [_Term(leads.tolist(), [1.0], weights[0])]
     basis, shares = np.linalg.qr(weights.T)
     overlaps = np.sinc(leads - leads[:, None])  # of the signal at one lead with that at another
-    powers, turn = np.linalg.eigh(shares @ overlaps @ shares.T / link.antennas)
-    norm, total = math.sqrt(link.antennas), sum(abs(path.gain) ** 2 for path in paths)
-    for rank, (power, axis) in enumerate(zip(powers[::-1].tolist(), turn.T[::-1], strict=True)):
-        if not rank or power * total > 10 * negligible:
-            yield leads.tolist(), (axis @ shares / norm).tolist(), math.sqrt(power), basis @ axis * norm
+    powers, axes = np.linalg.eigh(shares @ overlaps @ shares.T / link.antennas)
+    norm, least = math.sqrt(link.antennas), 10 * negligible / (sum(abs(path.gain) ** 2 for path in paths) or 1)
+    return [
+        _Term(leads.tolist(), (axis @ shares / norm).tolist(), basis @ axis * norm, power)
+        for power, axis in zip(powers[::-1].tolist(), axes.T[::-1], strict=True)
+        if power > least or power == powers[-1]
+    ]
 
 
 def _sharing_a_ramp(link: Link, paths: list[Path], negligible: float) -> list[list[Path]]:
@@ -148,18 +153,14 @@ def _sharing_a_ramp(link: Link, paths: list[Path], negligible: float) -> list[li
     return groups
 
 
-def _terms(
-    link: Link, path: Path, leads: list[float], blend: list[float], scale: float, negligible: float
-) -> list[tuple]:
-    """A path as rows of _TERM. The sinc's power at a distance t is at most 0.1 / t^2."""
+def _row(link: Link, path: Path, lead: float, scale: float, negligible: float) -> tuple[float, ...]:
+    """A path as a row. At t samples from its centre, a sinc that is e off the taps is at most min(e, 1 / pi) / t."""
     delay, slip, rate = delay_taps(link, path), time_scale(link, path.doppler_hz) - 1, link.sample_rate
-    reach = 0
-    if link.wideband or not delay.is_integer():
-        reach = min(int(abs(path.gain) * math.sqrt(0.1 / negligible)) + 2, pulse.tail(link.rolloff))
-        reach += int(abs(slip) * link.frame_samples + max(map(abs, leads)))
-    motion = delay, 2 * math.pi * path.doppler_hz / rate, 2 * math.pi * path.doppler_rate_hz_s / rate**2, slip
-    span = round(delay) - reach, round(delay) + reach + 1
-    return [(path.gain * scale * share, *motion, lead, *span) for lead, share in zip(leads, blend, strict=True)]
+    off, gain = abs(delay - round(delay)) + abs(slip) * link.frame_samples + lead, path.gain * scale
+    tail = abs(path.gain) * min(off, 1 / math.pi) / math.sqrt(negligible)
+    reach = min(int(tail) + 1, pulse.tail(link.rolloff)) + int(off) if off else 0
+    turns = 2 * math.pi * path.doppler_hz / rate, 2 * math.pi * path.doppler_rate_hz_s / rate**2
+    return gain.real, gain.imag, delay, *turns, slip, reach
 
 
 @lru_cache(maxsize=4)
@@ -172,9 +173,9 @@ def _geometry(link: Link) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @lru_cache(maxsize=4)
 def _pulse_table(rolloff: float) -> np.ndarray:
-    """The filtered pulse from its centre on, ending in two zeros."""
+    """The filtered pulse from its centre on."""
     times = np.arange((pulse.tail(rolloff) + 2) * _FINE) / _FINE
-    return np.append(pulse.raised_cosine(rolloff, times), [0, 0]).astype(np.float32)
+    return pulse.raised_cosine(rolloff, times).astype(np.float32)
 
 
 @lru_cache(maxsize=64)
@@ -189,65 +190,63 @@ def _places(link: Link, low: int, high: int) -> np.ndarray:
 
 @kernel
 def _tabulate(
-    terms: np.ndarray,
-    firsts: np.ndarray,
+    starts: np.ndarray,
+    shifts: np.ndarray,
+    taps: np.ndarray,
+    steps: np.ndarray,
+    powers: np.ndarray,
+    rows: np.ndarray,
+    spans: np.ndarray,
+    blends: np.ndarray,
     table: np.ndarray,
     times: np.ndarray,
     middle: float,
-    lanes: int,
     negligible: float,
-) -> tuple:
-    """Sum each filter's terms into taps, as they are `middle` samples into the symbols that start at `times`."""
-    count, room = len(firsts) - 1, 0
-    lows, highs = np.empty(count, np.intp), np.empty(count, np.intp)
-    for f in range(count):
-        lows[f], highs[f] = terms[firsts[f]].low, terms[firsts[f]].high
-        for t in range(firsts[f], firsts[f + 1]):
-            lows[f], highs[f] = min(lows[f], terms[t].low), max(highs[f], terms[t].high)
-        room += highs[f] - lows[f]
-    taps, back_taps = np.empty((room, lanes), np.complex64), np.empty((room, lanes), np.complex64)
-    shifts, back_shifts, starts = np.empty(room, np.intp), np.empty(room, np.intp), np.empty(count + 1, np.intp)
-    steps, powers = np.empty((count, lanes), np.complex64), np.empty(count, np.float32)
-    starts[0] = kept = 0
-    for f in range(count):
-        main, base, powers[f] = terms[firsts[f]], kept - lows[f], 0
-        for n in range(lanes):
-            steps[f, n] = 0
-            for shift in range(lows[f], highs[f]):
-                taps[base + shift, n] = 0
+) -> None:
+    """Fill the banks, [0] forward and [1] adjoint, as they are `middle` samples into symbols that start at `times`.
+
+    A filter's span is its range of `rows`, its range of shifts, and its beam. `blends` is [beam, leads or blend, i].
+    """
+    kept = 0
+    for f in range(len(spans)):
+        main, low, high, beam = spans[f, 0], spans[f, 2], spans[f, 3], spans[f, 4]
+        base = kept - low
         for n in range(len(times)):
-            ramp = main.doppler + main.rate * (times[n] + middle - main.delay)
+            ramp = rows[main, _DOPPLER] + rows[main, _RATE] * (times[n] + middle - rows[main, _DELAY])
             steps[f, n] = complex(math.cos(ramp), math.sin(ramp))
-            for t in range(firsts[f], firsts[f + 1]):
-                term = terms[t]
-                time = times[n] + middle - term.delay
-                phase = (term.doppler + term.rate * time / 2) * time - ramp * (middle + 1)
-                gain = np.complex64(term.gain * complex(math.cos(phase), math.sin(phase)))
-                centre = term.delay - term.slip * time - term.lead
-                for shift in range(term.low, term.high):
-                    place = min(abs(shift - centre) * _FINE, len(table) - 2.0)
-                    i = int(place)
-                    taps[base + shift, n] += scaled(gain, table[i] + np.float32(place - i) * (table[i + 1] - table[i]))
-        for shift in range(lows[f], highs[f]):
-            power = np.float32(0)
-            for n in range(lanes):
-                taps[kept, n] = taps[base + shift, n]
-                power += squared(taps[kept, n])
+            for j in range(kept, base + high):
+                taps[0, j, n] = 0
+            for p in range(main, spans[f, 1]):
+                time, tap, reach = times[n] + middle - rows[p, _DELAY], round(rows[p, _DELAY]), np.intp(rows[p, _REACH])
+                phase = (rows[p, _DOPPLER] + rows[p, _RATE] * time / 2) * time - ramp * (middle + 1)
+                gain = complex(rows[p, _REAL], rows[p, _IMAGINARY]) * complex(math.cos(phase), math.sin(phase))
+                for lead in range(blends.shape[2]):
+                    centre = rows[p, _DELAY] - rows[p, _SLIP] * time - blends[beam, 0, lead]
+                    share = np.complex64(gain * blends[beam, 1, lead])
+                    for shift in range(tap - reach, tap + reach + 1):
+                        place = abs(shift - centre) * _FINE
+                        i = np.intp(place)
+                        if i + 1 < len(table):
+                            value = table[i] + np.float32(place - i) * (table[i + 1] - table[i])
+                            taps[0, base + shift, n] += complex(share.real * value, share.imag * value)
+        for shift in range(low, high):
+            power = 0.0
+            for n in range(len(times)):
+                taps[0, kept, n] = taps[0, base + shift, n]
+                power += taps[0, kept, n].real ** 2 + taps[0, kept, n].imag ** 2
             if power > negligible * len(times):
-                shifts[kept] = shift
-                powers[f] += power / len(times)
+                shifts[0, kept] = shift
+                powers[beam] += power / len(times)
                 kept += 1
         starts[f + 1] = kept
-        for n in range(lanes):  # the adjoint has the ramp after its taps too, so they take in step^shift
-            turn, shift, step = 1 + 0j, 0, complex(steps[f, n])
+        for n in range(len(times)):  # the adjoint has the ramp after its taps too, so they take in step^shift
+            ramp = rows[main, _DOPPLER] + rows[main, _RATE] * (times[n] + middle - rows[main, _DELAY])
+            turn, shift = complex(math.cos(ramp * low), math.sin(ramp * low)), low
             for j in range(starts[f], kept):
-                while shift > shifts[j]:
-                    turn, shift = turn * step.conjugate(), shift - 1
-                while shift < shifts[j]:
-                    turn, shift = turn * step, shift + 1
+                while shift < shifts[0, j]:
+                    turn, shift = turn * steps[f, n], shift + 1
                 mirror = starts[f] + kept - 1 - j
-                back_shifts[mirror], back_taps[mirror, n] = -shift, (taps[j, n] * turn).conjugate()
-    return starts, shifts[:kept], taps[:kept], steps, back_shifts[:kept], back_taps[:kept], powers
+                shifts[1, mirror], taps[1, mirror, n] = -shift, (taps[0, j, n] * turn).conjugate()
 
 
 @kernel
