@@ -89,7 +89,7 @@ def weak():
 
 
 def crowded():
-    for active in 300, 350:
+    for active in 300, 350, 400:
         row("1000 devices, 0 dB", Link(devices=1000), active, snr_db=0)
 
 
