@@ -12,6 +12,8 @@ from otfs_dsp.acquisition.timing import LEEWAY, FrameSearch
 
 log = logging.getLogger("otfs")
 
+_FORGIVEN = 32  # starts that the gate passes over, for each that may then be looked at in vain
+
 
 class FrameSynchroniser(FrameCutter):
     """Finds frames in a stream by their pilots. The size of the chunks makes no difference.
@@ -33,6 +35,8 @@ class FrameSynchroniser(FrameCutter):
     def start(self) -> None:
         super().start()
         self._search = FrameSearch(self.link)
+        self._gate = Gate(self.link, 0)
+        self._wasted = 0.0  # starts that were looked at in vain, of late
         self._watch = SlotWatch(self.link, self._ratio)
         self._diagnosis = Diagnosis(self.link)
 
@@ -42,7 +46,7 @@ class FrameSynchroniser(FrameCutter):
         return super().work(frame)
 
     def begin(self, chunk: Frame, previous: SampleBuffer | None) -> None:
-        self._gate = Gate(self.link, chunk.sample_start)
+        self._gate.resume(chunk.sample_start)
         self._first = chunk.sample_start - self._search.slack
         self._earliest = chunk.sample_start - self.link.frame_samples
         self._expected = True  # that a frame is at `_first`
@@ -51,12 +55,21 @@ class FrameSynchroniser(FrameCutter):
         link, search = self.link, self._search
         shortest = link.frame_samples - link.guard_bins - LEEWAY  # what a frame's end may lack is only guard
         while self._first + (shortest if ended else search.lookahead) <= buffer.end:
-            if not self._expected and self._moves_on(buffer):
-                continue
+            if self.gated and not self._expected:
+                if (later := self._gate.skip(buffer.read, self._first, buffer.end - link.frame_samples)) > self._first:
+                    self._first, self._wasted = later, max(self._wasted - (later - self._first) / _FORGIVEN, 0)
+                    continue
+                if self._wasted >= search.patience:  # unsteady interference holds the gate open
+                    if not ended and self._first + 2 * link.frame_samples > buffer.end:
+                        break
+                    self._first, self._expected = search.next_likely(buffer.read, self._first)
+                    continue
             found, self._expected = search.look(buffer.read, self._first), False
             if found is None or found.start < self._earliest:
                 self._first += search.lags
+                self._wasted = min(self._wasted + search.lags, 2 * search.patience)
                 continue
+            self._wasted = max(self._wasted - link.frame_samples / 2, 0)
             self._gate.occupied(found.start + link.frame_samples + link.guard_bins)
             if not found.whole or found.start < buffer.origin - LEEWAY or found.start + shortest > buffer.end:
                 log.warning("a frame near sample %d is cut or has lost samples, and is skipped", max(found.start, 0))
@@ -74,14 +87,3 @@ class FrameSynchroniser(FrameCutter):
         yield from super().finish()
         if self.warns and not self.count:
             log.warning("%s", self._diagnosis.warning(0))
-
-    def _moves_on(self, buffer: SampleBuffer) -> bool:
-        """Pass over starts that are not worth a look. False if the next one is."""
-        if not self.gated:
-            return False
-        if (later := self._gate.skip(buffer.read, self._first, buffer.end - self.link.frame_samples)) > self._first:
-            self._first = later
-            return True
-        if self._search.is_wide:
-            self._first, self._expected = self._search.next_likely(buffer.read, self._first)
-        return self._search.is_wide

@@ -47,7 +47,9 @@ class InterferenceLog:
                 log.warning("interference near sample %d: impulses, which are blanked", sample)
         if narrow := [signal for signal in narrow if signal.width or not self._is_dc(signal)]:
             self._note_narrow(narrow, sample, now)
-        elif self._unwatched:
+        if any(signal.width for signal in narrow):  # what its notch leaves is no second interferer
+            return
+        if self._unwatched:
             self._unwatched -= 1
         else:
             self._watch(cleaned, sample, now)
@@ -95,13 +97,10 @@ class InterferenceLog:
             self._note_stranger(stranger, sample, now)
 
     def _note_stranger(self, stranger: Stranger, sample: int, now: float) -> None:
-        shares, level = (
-            np.abs(stranger.signature) ** 2,
-            decibels(stranger.power / max(stranger.next_strongest, 1e-9 * stranger.power)),
-        )
         if not self._is_news("stranger", now, changed=not (self._named and _alike(self._named, stranger))):
             return
-        self._named = stranger
+        self._named, shares = stranger, np.abs(stranger.signature) ** 2
+        level = decibels(stranger.power / max(stranger.next_strongest, 1e-9 * stranger.power))
         if shares.max() > 0.9:
             message = "antenna %d is noisy near sample %d: its interference is %.0f dB above all else"
             log.warning(message, shares.argmax(), sample, level)

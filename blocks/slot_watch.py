@@ -53,15 +53,19 @@ class SlotWatch:
         if len(self._named) >= _AT_ONCE:
             self._resume = start + round(_PAUSE_S * link.sample_rate)
         names = ", ".join(
-            f"device {device} starts {abs(delay) / link.sample_rate * 1e6:.4g} us {'late' if delay > 0 else 'early'}"
+            f"device {device} starts {self._duration(abs(delay))} {'late' if delay > 0 else 'early'}"
             for device, delay in fresh[:_AT_ONCE]
         )
         log.warning(
-            "frames overlap near sample %d: %s%s, beyond the guard of %.3g us, and will not be received; "
+            "frames overlap near sample %d: %s%s, beyond the guard of %s, and will not be received; "
             "%sif devices share no frame clock, set slotted = false in [link]",
             max(round(start * self._ratio), 0),
             names,
             f" (and {len(fresh) - _AT_ONCE} more)" if len(fresh) > _AT_ONCE else "",
-            link.guard_bins / link.sample_rate * 1e6,
+            self._duration(link.guard_bins),
             self._advice,
         )
+
+    def _duration(self, samples: int) -> str:
+        seconds = samples / self._link.sample_rate
+        return f"{seconds * 1e6:.3g} us" if seconds < 999e-6 else f"{seconds * 1e3:.4g} ms"

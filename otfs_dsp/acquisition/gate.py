@@ -33,13 +33,17 @@ class Gate:
     """
 
     def __init__(self, link: Link, origin: int, oversampling: float = 1) -> None:
-        self._origin = origin
         self._length = max(int(link.frame_samples * oversampling) // _SLICES, 1)
         self._snr = _MARGIN * weakest_snr(link) / oversampling
         self._quiet = np.zeros((_REMEMBERED, link.antennas, link.antennas), complex)
         self._unknown = np.full((_SLICES, link.antennas, link.antennas), np.nan, complex)
-        self._base, self._slices = 0, self._unknown[:1]  # the covariances from this slice on
         self._learned = 0
+        self.resume(origin)
+
+    def resume(self, origin: int) -> None:
+        """After a gap, another run begins at this sample. What was learned of the noise is kept."""
+        self._origin = origin
+        self._base, self._slices = 0, self._unknown[:1]  # the covariances from this slice on
         self._free = _SLICES + 1  # the first slice that no burst reaches; one may have begun before the run did
         self._open = -1  # the latest slice in which a burst may start
 

@@ -17,6 +17,8 @@ _SURE = 1.5  # the evidence for naming a device
 _WATCHED = 4  # antennas, for a signal that joins a frame
 _LISTENING = 8  # antennas, for the search of a whole frame
 _MOST_PROPOSALS = 8
+_PATIENCE = 3  # frame times; the gate takes two to learn the noise
+_FEWEST_SYMBOLS = 8  # for a search that compares each with the next
 LEEWAY = 2
 """The samples by which a path may seem to be out of its place, since arrivals between taps are rounded outwards."""
 
@@ -40,7 +42,7 @@ class FrameSearch:
         slack: how far before the place where a frame is expected a look should begin.
         lookback: how many samples before its first lag a look may read.
         lookahead: and how many after.
-        is_wide: the link has so many Dopplers that it pays to ask `next_likely` where to look.
+        patience: how many starts are worth looking at in vain, before `next_likely` is asked instead.
     """
 
     def __init__(self, link: Link) -> None:
@@ -49,7 +51,11 @@ class FrameSearch:
         self.lags = known.lags
         self.lookback = 2 * link.delay_bins + self.lags
         self.lookahead = link.frame_samples + 2 * link.delay_bins + self.lags + known.size
-        self.is_wide = len(known.ramps) > 2 and link.doppler_bins > 1
+        self.patience: float = _PATIENCE * link.frame_samples
+        if link.doppler_bins < _FEWEST_SYMBOLS or (known.keen and len(known.ramps) <= 2):
+            self.patience = math.inf
+        elif len(known.ramps) > 2:  # a look at so many Dopplers is never worth it
+            self.patience = 0
         self._few = replace(link, array=(min(link.antennas, _LISTENING), 1), positions=None)
         self._rivals = np.append([-1, 1], known.ghosts)
 
@@ -70,17 +76,15 @@ class FrameSearch:
         return self._frame_of(read, scan, place)[0] if is_better else found
 
     def next_likely(self, read: Reader, first: int) -> tuple[int, bool]:
-        """Where to look for the next frame, with no search over Doppler; and whether there is one.
+        """Where to look for the next frame, and whether there is one; from two frame times of samples.
 
-        It reads no further than a look does, and so sees enough of the frames that start within a quarter of one.
+        It needs no search over Doppler, and costs as much as a few looks, but is less sensitive than they are.
         """
         link = self._link
-        samples = np.pad(read(first, link.frame_samples), ((0, link.frame_samples), (0, 0)))
-        proposals = _bursts(link).propose(np.nan_to_num(samples, posinf=0, neginf=0), thorough=True)
-        places = [at for _, at in proposals[:_MOST_PROPOSALS] if at <= link.frame_samples // 4]
-        if places:
-            return first + max(min(places) - self.lags // 2, 0), True
-        return first + link.frame_samples // 4 + 1, False
+        samples = np.nan_to_num(read(first, 2 * link.frame_samples), posinf=0, neginf=0)
+        if found := _bursts(link).find(samples, thorough=True, is_new=lambda device, start: True):
+            return first + max(min(match.start for _, match in found) - self.lags // 2, 0), True
+        return first + link.frame_samples, False
 
     def is_joined(self, read: Reader, start: int) -> bool:
         """Whether the end of the frame at `start` holds a signal that its beginning lacks."""

@@ -187,8 +187,8 @@ def test_a_gain_step_is_not_taken_for_lost_samples(array, caplog):
 
 
 @pytest.mark.parametrize("cutter", [FrameSynchroniser, Framer])
-@pytest.mark.parametrize("late", [12, 44, 64, 1500])
-def test_a_device_beyond_the_guard_is_named_once(cutter, late, caplog):
+@pytest.mark.parametrize(("late", "said"), [(12, "50 us"), (44, "183 us"), (64, "267 us"), (1500, "6.25 ms")])
+def test_a_device_beyond_the_guard_is_named_once(cutter, late, said, caplog):
     length = NARROW.frame_samples
     punctual = [(device, n * length + device, 0, 0) for n in range(7) for device in (0, 3)]
     first = (
@@ -197,7 +197,7 @@ def test_a_device_beyond_the_guard_is_named_once(cutter, late, caplog):
     samples = heard(NARROW, 7 * length + 3, [*punctual, (6, first * length + late, 50, 0)])
     assert len(list(cutter(NARROW).process(chunks(NARROW, samples[: 7 * length], 999)))) == 7
     (message,) = caplog.messages
-    assert f"device 6 starts {late / 0.24:.4g} us late" in message and "slotted = false" in message
+    assert f"device 6 starts {said} late" in message and "slotted = false" in message
 
 
 def test_punctual_devices_are_not_named(caplog):
@@ -225,3 +225,12 @@ def test_an_idle_channel_is_hardly_searched_yet_weak_frames_are_found(array, rat
     samples[70_000:] /= 2  # the noise is neither white nor steady
     assert starts(samples, link, 5000) == places
     assert len(looks) < 0.2 * len(samples) / FrameSearch(link).lags
+
+
+def test_unsteady_interference_does_not_keep_the_search_busy_nor_hide_frames(monkeypatch):
+    looks, look = [], FrameSearch.look
+    monkeypatch.setattr(FrameSearch, "look", lambda *arguments: looks.append(0) or look(*arguments))
+    places = [30011, 50500, 52732, 77003]
+    samples = heard(NARROW, 80_000, [(1, place, 100, 0) for place in places], -3)
+    samples += noise(len(samples), NARROW, -20)[:, :1] * (np.arange(len(samples)) % 5000 < 2000)[:, None]
+    assert starts(samples, NARROW, 333) == places and len(looks) < 0.25 * len(samples) / FrameSearch(NARROW).lags
