@@ -61,6 +61,12 @@ class Calibrator(Block):
         reach = self._correction.reach
         while self._held and (end := self._held[0].sample_start + len(self._held[0].samples)) <= until:
             chunk = self._held.popleft()
-            around = buffer.read(chunk.sample_start - reach, len(chunk.samples) + 2 * reach)
+            if not len(chunk.samples):
+                yield chunk
+                continue
+            first, last = max(chunk.sample_start - reach, buffer.origin), min(end + reach, buffer.end)
+            around = buffer.read(first, last - first)
+            if any(missing := (first - chunk.sample_start + reach, end + reach - last)):
+                around = np.pad(around, (missing, (0, 0)), "mean")  # zeros would make a step of a radio's DC
             yield chunk.replace(domain=Domain.STREAM, samples=self._correction.apply(around))
             buffer.discard(end - reach)

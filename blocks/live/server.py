@@ -32,7 +32,8 @@ class Server(ThreadingHTTPServer):
         with self._lock:
             if time.monotonic() > self._fresh_until:
                 self._receiver.send_bytes(b"?")
-                self._page = render(*self._receiver.recv(), live=True).encode(errors="backslashreplace")
+                title, history, waterfall, facts = self._receiver.recv()
+                self._page = render(title, history, waterfall, facts, live=True).encode(errors="backslashreplace")
                 self._fresh_until = time.monotonic() + _FRESH_S
             return self._page
 

@@ -30,7 +30,7 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { text-align: right; padding: 0.15rem 0.45rem; border-bottom: 1px solid #e3e8ee; white-space: nowrap; }
 .packets th:last-child, .packets td:last-child {
     text-align: left; white-space: pre-wrap; overflow-wrap: anywhere; width: 40%; }
-.devices { width: auto; }
+.devices { display: block; width: fit-content; max-height: 22rem; overflow-y: auto; }
 </style>
 """
 _REFRESH = '<meta http-equiv="refresh" content="2">\n'

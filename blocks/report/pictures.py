@@ -74,8 +74,8 @@ def _draw_strip(axes: Axes, waterfall: Waterfall, strip: Strip) -> None:
     start = (strip.first - waterfall.whole.first) / rate
     lowest = -rate / 2 * (1 + 1 / power.shape[1]) - waterfall.offset_hz
     extent = start, start + len(power) * strip.width / rate, lowest / 1e3, (lowest + rate) / 1e3
-    limits = {"vmin": floor, "vmax": max(top, floor + _WATERFALL_RANGE_DB[0])}
-    image = axes.imshow(decibels.T, origin="lower", extent=extent, aspect="auto", cmap="viridis", **limits)
+    image = axes.imshow(decibels.T, origin="lower", extent=extent, aspect="auto", cmap="viridis")
+    image.set_clim(floor, max(top, floor + _WATERFALL_RANGE_DB[0]))
     axes.figure.colorbar(image, ax=axes, label="dB of full scale", pad=0.01)
     axes.set(xlabel="Time (s)", ylabel="kHz from the carrier", facecolor="0.6", xlim=extent[:2], ylim=extent[2:])
 

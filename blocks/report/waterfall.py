@@ -66,6 +66,9 @@ class Waterfall:
         frame_samples: the length of a frame at `sample_rate`.
     """
 
+    _end: int
+    _rest: np.ndarray  # the samples after the last whole segment
+
     def __init__(self, first: Frame, frequency_hz: float | None = None) -> None:
         self.link, self.is_stream = first.link, first.domain is Domain.STREAM
         self.sample_rate = first.sample_rate or self.link.sample_rate
