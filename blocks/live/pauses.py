@@ -105,8 +105,9 @@ class _Previewed(Block):
             yield from (chunk.replace(tags={**chunk.tags, _PREVIEW: True}) for chunk in chunks)
             return
         for frame in given:
-            if _has_failed(frame) and frame.sample_start + 2 * self._length(frame) > self._end:
-                return  # what overlaps it has yet to arrive, and may rescue it
+            arrived = (self._end - frame.sample_start) / self._length(frame) + 1 / link.doppler_bins  # frame times
+            if arrived < (2 if _has_failed(frame) else 1):
+                return  # its own end has yet to come; or that of what overlaps it, whose cancelling may rescue it
             if not self._was_shown(frame):
                 self._shown.append(frame)
                 yield self._numbered(frame)
