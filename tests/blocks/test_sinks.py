@@ -94,7 +94,9 @@ def test_in_a_browser_the_report_is_whole_and_text_stays_text(tmp_path, chromium
     page = tmp_path / "report.html"
     ReportSink(page, title="</title><i>x").drain(decoded("<script>document.body.remove()</script>"))
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
-    flags += f" disable-sync dump-dom user-data-dir={tmp_path / 'profile'}" + " no-sandbox" * (os.geteuid() == 0)
+    flags += f" disable-sync dump-dom user-data-dir={tmp_path / 'profile'}" + (
+        " no-sandbox" if os.geteuid() == 0 else ""
+    )
     command = [chromium, *(f"--{flag}" for flag in flags.split()), page.as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
     assert re.findall("<h2>(.*?)</h2>", dom) == ["Devices", "Channel", "Constellations", "Errors", "Packets"]
