@@ -36,7 +36,7 @@ def fit_combiner(
     beforehand of each symbol's precision, as an amplitude. The window has been multiplied by it, and is overwritten.
     """
     left, sent = window.reshape(len(window), -1), (pilots * shades).reshape(len(pilots), -1)
-    count = max(link.pilot_bins * np.count_nonzero(shades) - len(sent), 1)
+    count = max(link.pilot_bins * int(np.count_nonzero(shades)) - len(sent), 1)
     fitted = signatures.copy()
     spreads, whitener = _fit(left, sent, fitted, signatures, count)
     dimming = _dimming(whitener @ left if whitener.ndim else left, shades)

@@ -24,6 +24,7 @@ _PROGRESS = 0.01  # the least drop in the total variance in two rounds, for one 
 _ROUGH, _FINE = 5e-2, 3e-3  # the equaliser's tolerances: most packets need no better than the first
 _LEAST_VARIANCE = 0.005
 _HOPELESS = 3.0  # times the noise at which half the packets are lost
+_LOUD = 30.0  # the SNR of a device whose data may spill into the pilot window above the noise
 
 
 @dataclass(frozen=True)
@@ -54,39 +55,67 @@ def decode_frame(
     devices = [device for device in devices if device.paths and device.strongest.gain]
     if not devices or payload_limit(link) < 0:
         return {}
-    equaliser, hopeless = Equaliser(link, grid, devices, weights), _HOPELESS * 10 ** (-threshold_db(link, 0.5) / 10)
-    means = np.zeros((len(devices), link.data_bins, link.doppler_bins), np.complex64)
-    variances = np.ones(means.shape[:2], np.float32)
-    waiting, totals, results = list(range(len(devices))), [len(devices)] * 2, {}
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
-        cells, noises = equaliser.estimate(
-            means if results else None, variances, _FINE if results or precise else _ROUGH
-        )
-        precisions = 1 / noises
-        llrs, snrs = scale_rows(cells, 8**0.5 * precisions), precisions.sum(axis=1) / link.data_bins
-        packets = {i: ReceivedPacket(link, devices[i].id, llrs[i], snrs[i] * hopeless > 1) for i in waiting}
-        results |= {devices[i].id: Decoded(packet.payload, cells[i]) for i, packet in packets.items()}
-        failed = [i for i in waiting if packets[i].payload is None]
-        if not failed:
-            break
-        beliefs = np.zeros_like(means)
-        beliefs[waiting] = [packet.mean_cells() for packet in packets.values()]
-        means[waiting], variances[waiting] = beliefs[waiting], 0
-        means[failed], variances[failed] = _news(link, cells[failed], noises[failed], beliefs[failed])
-        totals.append(float(variances.sum()) / link.data_bins)
-        best = equaliser.best_snrs[failed]
-        stuck = totals[-1] > totals[-3] - _PROGRESS * len(failed) ** 0.5 or not rounds_left
-        stuck |= not ((best > 1.05 * snrs[failed]) & (best * hopeless > 2)).any()
-        for i in failed:
-            if stuck or len(failed) == 1:
-                packets[i].search(1 - energy(beliefs[i]) / beliefs[i].size)
-            if packets[i].payload is not None:
-                means[i], variances[i] = packets[i].mean_cells(), 0
-            results[devices[i].id] = Decoded(packets[i].payload, cells[i], beliefs[i] if variances[i, 0] else None)
-        waiting = [i for i in failed if packets[i].payload is None]
-        if not waiting or (stuck and waiting == failed):
-            break
-    return results
+    turbo, equaliser = _Turbo(link, [device.id for device in devices]), Equaliser(link, grid, devices, weights)
+    while True:
+        before = turbo.waiting
+        turbo.run(equaliser, _FINE if precise else _ROUGH)
+        done = list(set(before) - set(turbo.waiting))
+        if not turbo.waiting or not (equaliser.best_snrs[done] > _LOUD).any():
+            return {device.id: turbo.results[device.id] for device in devices}
+        equaliser = Equaliser(link, grid, devices, weights, turbo.means)  # to measure the noise without the loud
+
+
+class _Turbo:
+    """The state of the loop.
+
+    Attributes:
+        waiting: the indices of the devices that are not yet decoded.
+        means: of every device's cells, as the equaliser is given them.
+        results: by device id.
+    """
+
+    def __init__(self, link: Link, ids: list[int]) -> None:
+        self._link, self._ids = link, ids
+        self._hopeless = 10 ** (threshold_db(link, 0.5) / 10) / _HOPELESS
+        self._variances = np.ones((len(ids), link.data_bins), np.float32)
+        self.means = np.zeros((len(ids), link.data_bins, link.doppler_bins), np.complex64)
+        self.waiting = list(range(len(ids)))
+        self.results: dict[int, Decoded] = {}
+
+    def run(self, equaliser: Equaliser, first_tolerance: float) -> None:
+        """Go round until every packet is decoded, or no more can be."""
+        link, means, variances = self._link, self.means, self._variances
+        totals = [float(variances.sum()) / link.data_bins] * 2
+        for _ in range(_MOST_ROUNDS):
+            given, tolerance = (means, _FINE) if self.results else (None, first_tolerance)
+            cells, noises = equaliser.estimate(given, variances, tolerance)
+            llrs, snrs = scale_rows(cells, 8**0.5 / noises), (1 / noises).sum(axis=1) / link.data_bins
+            packets = {i: ReceivedPacket(link, self._ids[i], llrs[i], snrs[i] > self._hopeless) for i in self.waiting}
+            failed = self._settle(packets, cells)
+            if not failed:
+                return
+            beliefs = np.array([packets[i].mean_cells() for i in failed])
+            means[failed], variances[failed] = _news(link, cells[failed], noises[failed], beliefs)
+            totals.append(float(variances.sum()) / link.data_bins)
+            best = equaliser.best_snrs[failed]
+            promising = (best > 1.05 * snrs[failed]) & (best > 2 * self._hopeless)
+            stuck = not promising.any() or totals[-1] > totals[-3] - _PROGRESS * len(failed) ** 0.5
+            for i, belief in zip(failed, beliefs, strict=True):
+                self.results[self._ids[i]] = Decoded(None, cells[i], belief)
+                if stuck or len(failed) == 1:
+                    packets[i].search(1 - energy(belief) / belief.size)
+            if not self._settle(packets, cells) or (stuck and self.waiting == failed):
+                return
+
+    def _settle(self, packets: dict[int, ReceivedPacket], cells: np.ndarray) -> list[int]:
+        """Record the waiting packets that have passed their check, and cancel them. Returns those still waiting."""
+        passed = [i for i in self.waiting if packets[i].payload is not None]
+        self.waiting = [i for i in self.waiting if packets[i].payload is None]
+        for i in passed:
+            self.results[self._ids[i]] = Decoded(packets[i].payload, cells[i])
+            if self.waiting:
+                self.means[i], self._variances[i] = packets[i].mean_cells(), 0
+        return self.waiting
 
 
 def _news(link: Link, cells: np.ndarray, noises: np.ndarray, beliefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

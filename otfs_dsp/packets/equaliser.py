@@ -28,11 +28,17 @@ _NEIGHBOURS = 300  # cells on each side that an estimate of a variance is averag
 class Equaliser:
     """One frame [l, k, ay, az], the paths of its devices, and if it is known each symbol's relative precision [n].
 
-    Data cells are [device, data bin, k], at unit power, and variances are [device, data bin].
+    Data cells are [device, data bin, k], at unit power, and variances are [device, data bin]. A pulse carries
+    some data into the pilot window, where they pass for noise unless they are among the `known` cells.
     """
 
     def __init__(
-        self, link: Link, grid: np.ndarray, devices: Sequence[Device], weights: np.ndarray | None = None
+        self,
+        link: Link,
+        grid: np.ndarray,
+        devices: Sequence[Device],
+        weights: np.ndarray | None = None,
+        known: np.ndarray | None = None,
     ) -> None:
         self._link, self._first = link, max(link.pilot_bins - _EARLY, 0)
         cells = np.asarray(grid, np.complex64).reshape(*grid.shape[:2], -1)
@@ -45,7 +51,8 @@ class Equaliser:
         weakest = min((min(gains) / max(gains)) ** 2, energy(window) / (link.antennas * link.pilot_cells))
         self._filters = filters = Filters(link, devices, 1 / max(gains), _NEGLIGIBLE * max(weakest, 1e-6))
         pilots = filters.send(np.array([_pilot_symbols(link, device.id) for device in devices]), 0)
-        combiner = fit_combiner(link, window, pilots[:, : link.pilot_bins], filters.signatures, shades)
+        sent = pilots if known is None else pilots + self._send(known, 0)
+        combiner = fit_combiner(link, window, sent[:, : link.pilot_bins], filters.signatures, shades)
         self._shades, self._mixing = combiner.shades, combiner.mixing
         filters.shade(self._shades)
         streams = combiner.weights @ cells[self._first :].reshape(-1, link.antennas).T
@@ -85,10 +92,13 @@ class Equaliser:
 
     def _heard(self, cells: np.ndarray) -> np.ndarray:
         """A cells."""
+        return _mixed(self._mixing, self._send(cells, self._first))
+
+    def _send(self, cells: np.ndarray, first: int) -> np.ndarray:
         link = self._link
         symbols = np.zeros((len(cells), link.delay_bins + 1, width(link)), np.complex64)
         symbols[:, link.pilot_bins : link.pilot_bins + link.data_bins] = _to_symbols(link, cells)
-        return _mixed(self._mixing, self._filters.send(symbols, self._first))
+        return self._filters.send(symbols, first)
 
     def _solver(self, variances: np.ndarray, tolerance: float) -> Callable[[np.ndarray], np.ndarray]:
         """From streams to q. On the principal axes of the streams' covariance, its diagonal is most of it."""

@@ -65,7 +65,8 @@ class Filters:
     def __init__(self, link: Link, devices: Sequence[Device], scale: float, negligible: float) -> None:
         self._link = link
         rows: list[tuple[float, ...]] = []
-        spans, owners, directions, terms = [], [], [], []
+        owners: list[int] = []
+        spans, directions, terms = [], [], []
         for owner, device in enumerate(devices):
             paths = sorted(device.paths, key=lambda path: -abs(path.gain))
             for direction in {path.direction: None for path in paths}:

@@ -75,5 +75,6 @@ def _step(
             value = q[u, i] + length * direction
             search[u, i], q[u, i] = direction, value
             moved, total = moved + direction * direction, total + value * value
-        settled &= length * length * moved <= tolerance * total
-    return 0.0 if settled else norm
+        if length * length * moved > tolerance * total:
+            settled = False
+    return 0.0 if settled else np.float64(norm)

@@ -186,6 +186,13 @@ def test_a_lower_rate_fits_more_devices_on_one_antenna(rate, count):
     assert delivered(link, received(link, devices, 15), devices) == count
 
 
+def test_a_device_is_heard_30_db_below_another_on_the_same_antenna():
+    for seed in range(3):
+        loud, faint = drawn(LONE, 2, seed=seed)
+        devices = [loud, Device(1, tuple(replace(path, gain=path.gain / 10**1.5) for path in faint.paths))]
+        assert delivered(LONE, received(LONE, devices, 40), devices) == 2
+
+
 def test_soft_data_find_a_path_that_was_missed():
     link = replace(LONE, code_rate="1/8")
     paths = Path(0, 100, 0.8, (0, 0)), Path(3 / link.sample_rate, 100, 0.6j, (0, 0))
