@@ -61,16 +61,18 @@ def _fit(
     Eigenvalues that white noise could have spread so far (Marchenko and Pastur) are made equal.
     """
     antennas, spreads = len(left), _regress(left, sent, fitted, signatures)
+    floor, mean = _FLOOR * antennas / float(spreads.min()) / count + 1e-20, energy(left) / antennas
+    level = mean / count + floor
+    white = np.array(level**-0.5, np.float32)
+    if antennas == 1 or count < 2 * antennas:  # too few cells to tell
+        return spreads, white
     lower = np.zeros((antennas, antennas), np.complex64)
     dots(lower, left, left, True)
     diagonal = lower.diagonal().real
-    mean = float(diagonal.sum()) / antennas
     scatter = 2 * energy(lower) - float(diagonal @ diagonal) - antennas * mean**2  # of the eigenvalues about it
-    floor = _FLOOR * antennas / float(spreads.min()) / count + 1e-20
-    level = mean / count + floor
     colour = scatter / (count * level**2)  # about antennas^2, for white noise
-    if count < 2 * antennas or colour < antennas**2 + _SIGNIFICANT * (1.4 * antennas + 1) + 0.1 * count:
-        return spreads, np.array(level**-0.5, np.float32)
+    if colour < antennas**2 + _SIGNIFICANT * (1.4 * antennas + 1) + 0.1 * count:
+        return spreads, white
     powers, axes = np.linalg.eigh(lower)
     powers = np.maximum(powers, 1e-6 * powers[-1]) / count + floor
     middle, width = powers[(antennas - 1) // 2], (1 + ((antennas + 8) / count) ** 0.5) ** 2

@@ -52,7 +52,10 @@ class Trellis:
         return _posterior(priors, self._signs.view(np.complex64), _CHANCES_AT_REST).ravel()
 
     def beliefs(self) -> np.ndarray:
-        """For each coded bit, the log ratio of the likeliest codewords with a 0 and a 1 there: max-log BCJR."""
+        """For each coded bit, the log ratio of the likeliest codewords with a 0 and a 1 there: max-log BCJR.
+
+        This is for study, and is slow. The decoder uses `means`.
+        """
         steps, states = len(self._halves), np.arange(2 * _HALF)
         shortfalls = np.full(2 * _HALF, np.inf)  # of the best path through each state, against the best of all
         shortfalls[0] = 0

@@ -85,9 +85,9 @@ class Filters:
         _, _, lows, highs, beams = zip(*spans, strict=True)
         self.beams, self.owners, self._reach = np.array(beams), np.array(owners), (min(lows), max(highs))
         self.devices = self.owners[self.beams]
-        phases, to_bins, times = _geometry(link)
+        phases, times = _geometry(link)
         vectors = np.exp(np.dot(directions, phases)) * [term.taper for term in terms]
-        self.signatures = to_bins @ vectors.astype(np.complex64).T
+        self.signatures = to_angle(vectors.reshape(-1, *link.array)).reshape(len(vectors), -1).T
         most, room = max(len(term.leads) for term in terms), sum(highs) - sum(lows)
         blends = np.array([[part + [0.0] * (most - len(part)) for part in term[:2]] for term in terms])
         starts, shifts = np.zeros(len(spans) + 1, np.intp), np.empty((2, room), np.intp)
@@ -165,11 +165,10 @@ def _row(link: Link, path: Path, lead: float, scale: float, negligible: float) -
 
 
 @lru_cache(maxsize=4)
-def _geometry(link: Link) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """j 2 pi times the antennas' places [2, antenna], the angle transform as a matrix, and each symbol's start."""
-    to_bins = to_angle(np.eye(link.antennas).reshape(-1, *link.array)).reshape(link.antennas, -1)
+def _geometry(link: Link) -> tuple[np.ndarray, np.ndarray]:
+    """j 2 pi times the antennas' places [2, antenna], and each symbol's start."""
     times = link.cyclic_prefix + link.symbol_samples * np.arange(link.doppler_bins, dtype=float)
-    return 2j * np.pi * link.places.T, to_bins, times
+    return 2j * np.pi * link.places.T, times
 
 
 @lru_cache(maxsize=4)
