@@ -1,5 +1,6 @@
 """The blocks of leo-otfs, and the flowgraph that joins them."""
 
+from blocks import plots
 from blocks.add import Add
 from blocks.angle_transform import AngleTransform
 from blocks.array_source import ArraySource
@@ -75,5 +76,6 @@ __all__ = [
     "SigmfSource",
     "Sink",
     "Source",
+    "plots",
     "receive",
 ]

@@ -1,4 +1,4 @@
-"""Time and peak memory at ten times the usual size, for docs/performance.md. Needs 3 GB of scratch space."""
+"""Time and peak memory at ten times the usual size, for docs/performance.md. Needs 2 GB of scratch space."""
 
 import os
 import subprocess
@@ -26,12 +26,12 @@ if __name__ == "__main__":
         recording = Path(scratch, "iq")
         record = "--record", recording, "--overwrite"
         print("Length")
-        for frames in (100, 1000):
+        for frames in (50, 500):
             measure(f"simulate and record {frames} frames", "simulate", "--frames", frames, *record)
             measure(f"replay {frames} frames", "replay", recording)
         print("Devices, replayed")
         for devices, active, snr, names in (
-            (50, 10, 10, ("convsbl-gamp", "pursuit", "tdsbl-cf")),
+            (50, 10, 10, ("convsbl-gamp", "pursuit")),
             (500, 10, 10, ("convsbl-gamp", "pursuit")),
             (500, 100, 10, ("convsbl-gamp", "pursuit")),
             (1000, 100, 0, ("pursuit",)),

@@ -1,29 +1,30 @@
 """The speed figures of docs/performance.md. Run `make bench` on an idle machine."""
 
+import json
 import logging
 import multiprocessing
 import os
-import re
 import subprocess
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
-import numba
 import numpy as np
 import zmq
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import blocks
 from flowgraphs import load_scenario
-from otfs_dsp import Link
-from otfs_dsp.correlation import correlate
+from otfs_dsp import Link, Multipath
+from otfs_dsp.acquisition.resample import matched_filter
+from otfs_dsp.channel import complex_noise
 from otfs_dsp.detectors import DETECTORS, make_detector
 from otfs_dsp.detectors.rows import Start
 from otfs_dsp.kernels import jit, memory, simd
-from otfs_dsp.sensing import SensingOperator, pilot_spectra
-from tests.benchmarks.reference import PlainConvSblGamp, dense_baseline_s
-from tests.support import OTFS, ROOT, angle_frames, antenna_frames, write_capture, write_link
+from otfs_dsp.sensing import SensingOperator
+from tests.benchmarks.reference import dense_baseline_s
+from tests.support import OTFS, ROOT, angle_frames, antenna_frames, through, write_capture, write_link
 
 LINK = Link()
 FRAMES = 150
@@ -43,19 +44,24 @@ def write_plain(base, frames):
     with Path(f"{base}.raw").open("wb") as file:
         for frame in frames:
             frame.samples.tofile(file)
-    write_capture(base, b"", {"core:num_channels": frame.link.antennas})
+    write_capture(base, b"", {"core:num_channels": frame.link.antennas, "core:sample_rate": frame.sample_rate})
     Path(f"{base}.raw").replace(f"{base}.sigmf-data")
     return [str(base), "--config", str(write_link(Path(f"{base}.toml"), frame.link))]
 
 
-def replay(*arguments):
-    """The seconds from launch to the first result, and for each frame after that."""
-    began = time.perf_counter()
-    command = [*OTFS, "replay", "--json", *arguments]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        marks = [time.perf_counter() for _ in process.stdout]
+def lines_of(*arguments, environment=None):
+    """Replay: when each line of JSON came, counted from the launch, and its `sample_start`."""
+    began, command = time.perf_counter(), [*OTFS, "replay", "--json", *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment) as process:
+        lines = [(time.perf_counter() - began, line) for line in process.stdout]
     assert process.returncode == 0
-    return marks[0] - began, (marks[-1] - marks[0]) / (len(marks) - 1)
+    return np.array([(moment, json.loads(line)["sample_start"]) for moment, line in lines]).T
+
+
+def frame_s(*arguments):
+    """The seconds for each frame, from the third line to the last: by then every kernel has been loaded."""
+    marks, _ = lines_of(*arguments)
+    return (marks[-1] - marks[2]) / (len(marks) - 3)
 
 
 def show(name, seconds, baseline=None):
@@ -63,15 +69,32 @@ def show(name, seconds, baseline=None):
     print(f"  {name:<52} {1e3 * seconds:9.2f} ms {1 / seconds:8.1f} /s {ratio}", flush=True)
 
 
-def whole_command(recording, baseline):
-    print("otfs replay --aligned, per frame, the median of 3 runs")
-    starts = []
+def whole_command(recording, folder, baseline):
+    print("otfs replay --aligned, per frame")
+    wide = replace(LINK, wideband=True)
+    between = write_plain(folder / "wide", antenna_frames(wide, 40, propagation=Multipath(fractional_delays=True)))
     for name in ("convsbl-gamp", "pursuit"):
-        for options in ([], ["--no-decode"], ["--workers", "2"]):
-            runs = np.array([replay(*recording, "--aligned", "--detector", name, *options) for _ in range(3)])
-            show(" ".join([name, *options]), np.median(runs[:, 1]), baseline)
-            starts += [] if options else runs[:, 0].tolist()
-    print(f"  warm start to the first result: {np.median(starts):.2f} s")
+        frame_s(*between, "--aligned", "--detector", name)  # so that nothing is left to compile
+        show(f"{name}, the paper's scenario", frame_s(*recording, "--aligned", "--detector", name), baseline)
+        show(f"{name}, wideband and between taps", frame_s(*between, "--aligned", "--detector", name), baseline)
+    (frame,) = angle_frames(LINK, 1)
+    detect = make_detector(screen=False, iterations=60, tolerance=0)
+    seconds = median_s(lambda: detect(LINK, frame.samples[: LINK.pilot_bins]), 3)
+    show("ConvSBL-GAMP alone, every tap, 60 iterations", seconds, baseline)
+
+
+def starting(folder):
+    def help_text():
+        subprocess.run([*OTFS, "--help"], capture_output=True, check=True)
+
+    print("Starting")
+    print(f"  otfs --help: {median_s(help_text):.2f} s")
+    recording = ROOT / "recordings/paper"
+    print(f"  the first result, warm: {np.median([lines_of(recording)[0, 0] for _ in range(5)]):.2f} s")
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    for name in ("convsbl-gamp", "pursuit", "tdsbl-cf"):
+        seconds = lines_of(recording, "--detector", name, environment=cold)[0, 0]
+        print(f"  the first result, compiling {name} after those above: {seconds:.1f} s", flush=True)
 
 
 class Clock(blocks.Sink):
@@ -114,8 +137,8 @@ def front_end(recording, folder):
     os.sync()
     capture = blocks.SigmfSource(recording[0], LINK), blocks.Framer(LINK)
     own = blocks.SigmfSource(f"{folder}/own")
-    pipe, *graphs = np.transpose([(bare_pipe_s(folder), graph_s(*capture), graph_s(own)) for _ in range(15)])
-    print("Source, SFFT and angle transform into a null sink: the median of 15 rounds")
+    pipe, *graphs = np.transpose([(bare_pipe_s(folder), graph_s(*capture), graph_s(own)) for _ in range(5)])
+    print("Source, SFFT and angle transform into a null sink: the median of 5 rounds")
     show("bare ZeroMQ pipe between two processes", np.median(pipe))
     for name, graph in zip(("a plain capture, through the framer", "a recording with its truth"), graphs, strict=True):
         show(name, np.median(graph))
@@ -141,67 +164,63 @@ def each_block(baseline):
     for block in (blocks.FrontEnd(LINK), blocks.SfftReceiver(LINK), blocks.AngleTransform(LINK)):
         frames = measure(block.name, block, frames)
     for name in DETECTORS:
-        found = measure(f"Detector, {name}", blocks.Detector(LINK, name), frames, baseline)
+        few = frames[:2] if name == "covariance-ml" else frames
+        measure(f"Detector, {name}", blocks.Detector(LINK, name), few, baseline)
+    found = list(blocks.Detector(LINK, "pursuit").process(frames))
     measure("PacketDecoder", blocks.PacketDecoder(LINK), found, baseline)
-    three = Link(devices=3)
-    known = blocks.Detector(three, "tdsbl-cf", known_phase=True)
-    measure("Detector, tdsbl-cf, 3 of 3 devices, phase known", known, list(angle_frames(three, 5)), baseline)
-
-
-def against_numpy(baseline):
-    print("ConvSBL-GAMP's kernels against plain NumPy and scipy.fft")
-    (frame,) = angle_frames(LINK, 1)
-    every_tap = {"screen": False, "iterations": 60, "tolerance": 0}
-    for label, options in (("as by default", {}), ("every tap, 60 iterations", every_tap)):
-        plain, ours = (
-            median_s(lambda detect=detect: detect(LINK, frame.samples[: LINK.pilot_bins]), 1 if options else 5)
-            for detect in (PlainConvSblGamp(**options), make_detector(**options))
-        )
-        show(f"plain, {label}", plain, baseline)
-        show(f"kernels, {label} ({plain / ours:.1f} x plain)", ours, baseline)
 
 
 def kernels():
     print("The main kernels, on one core")
     jit.limit_threads(1)
-    source, target = np.ones(1 << 26, np.float32), np.ones(1 << 26, np.float32)
+    source, target, square = (
+        np.ones(1 << 26, np.float32),
+        np.ones(1 << 26, np.float32),
+        np.ones((2000, 2000), np.float32),
+    )
     bandwidth = 2 * source.nbytes / median_s(lambda: np.copyto(target, source))
-    print(f"  memory bandwidth, copying: {bandwidth / 1e9:.0f} GB/s")
-    for rows in (40, LINK.devices * LINK.pilot_bins):
-        devices, taps = np.divmod(np.arange(rows), rows // 10 if rows == 40 else LINK.pilot_bins)
-        operator, observed = SensingOperator(LINK, devices, taps), memory.zeros((15, 75, 64)) + np.complex64(0.03)
-        power = np.full((rows, 15, 64), 1e-4, np.float32)
-        start = Start(np.zeros(power.shape, np.complex64), power, np.full(64, 1e-4, np.float32), 1)
-        solver = make_detector(shape=1).solver(operator, observed, start)
-        seconds = median_s(solver.step, 9)
-        # Read and written once each: five complex and two real values per coefficient, and the two messages per cell.
-        traffic = 2 * (48 * power.size + 12 * observed.size) + observed.nbytes + 2 * operator.atoms.nbytes
-        flops = 16 * 64 * (operator.atoms.size + rows * 15 * 15)
-        print(
-            f"  a GAMP iteration on {rows} taps: {1e3 * seconds:.2f} ms, {flops / seconds / 1e9:.0f} GFLOP/s, "
-            f"{traffic / seconds / 1e9:.0f} GB/s ({traffic / seconds / bandwidth:.0%} of that bandwidth)"
-        )
-    tiles = memory.zeros((4, 15, 75, 16))
-    seconds = median_s(lambda: correlate(LINK, tiles, pilot_spectra(LINK), 69))
-    print(f"  the activity scan: {1e3 * seconds:.2f} ms, in cache")
-    fresh = numba.njit(simd.mix.py_func)
-    fresh(*(np.zeros((5, 5), np.complex64) for _ in range(3)))
-    registers = re.findall(r"(?:vfmadd\w+ps.*%([xyz]mm)|(fmla))", fresh.inspect_asm(fresh.signatures[0]))
-    print(f"  the product's machine code: {len(registers)} vector multiply-adds, on {set(map(''.join, registers))}")
+    peak = 2 * len(square) ** 3 / median_s(lambda: square @ square, 3)
+    print(f"  the limits: copying {bandwidth / 1e9:.0f} GB/s, OpenBLAS's matrix product {peak / 1e9:.0f} GFLOP/s")
+
+    def arithmetic(name, flops, action):
+        rate = flops / median_s(action, 21)
+        print(f"  {name}: {rate / 1e9:.0f} GFLOP/s ({rate / peak:.0%} of that)")
+
+    rng = np.random.default_rng(0)
+    matrix, rows, stream = complex_noise(rng, (75, 75)), complex_noise(rng, (15, 75, 64)), complex_noise(rng, (4464, 4))
+    arithmetic("the small matrix product", 8 * 75 * rows.size, lambda: simd.matmul(matrix, rows))
+    matched = matched_filter(0.25, 2)
+    arithmetic("the matched filter", 4 * stream.size * matched.reach, lambda: matched.at(stream, 0.3, 2, range(2232)))
+    devices, taps = np.divmod(np.arange(LINK.devices * LINK.pilot_bins), LINK.pilot_bins)
+    operator, observed = SensingOperator(LINK, devices, taps), memory.zeros((15, 75, 64)) + np.complex64(0.03)
+    power = np.full((len(taps), 15, 64), 1e-4, np.float32)
+    start = Start(np.zeros(power.shape, np.complex64), power, np.full(64, 1e-4, np.float32), 1)
+    seconds = median_s(make_detector(shape=1).solver(operator, observed, start).step, 9)
+    rate = 48 * power.size / seconds  # 20 bytes of each coefficient are read and written, and 4 again for the prior
+    print(f"  a GAMP iteration on every tap: {1e3 * seconds:.0f} ms, {rate / 1e9:.1f} GB/s ({rate / bandwidth:.0%})")
     jit.limit_threads(jit.cores())
 
 
 def real_time(folder):
-    scenario = load_scenario(ROOT / "recordings/narrowband.toml")
-    link, (devices, channel) = scenario.link, scenario.emulator(400)
-    recording = write_plain(folder / "narrowband", channel.process(devices))
-    print("The narrow-band link, with decoding")
-    for options in (["--aligned"], []):
-        for name in ("convsbl-gamp", "pursuit"):
-            for more in ([], ["--processes"]):
-                _, seconds = replay(*recording, "--detector", name, *options, *more)
-                factor = link.frame_samples / link.sample_rate / seconds
-                show(" ".join([name, *options, *more, f"({factor:.2f} x real time)"]), seconds)
+    def measure(case, rate, frames, *options):
+        recording = write_plain(folder / "live", frames)
+        for name in options or ("pursuit", "convsbl-gamp"):
+            runs = [lines_of(*recording, "--detector", name) for _ in range(3)]
+            factors = [(places[-1] - places[2]) / rate / (marks[-1] - marks[2]) for marks, places in runs]
+            print(f"  {case + ', ' + name:<62} {np.median(factors):5.2f} x real time", flush=True)
+
+    print("Times real time, with the search and decoding, the median of 3 runs")
+    narrow = load_scenario(ROOT / "recordings/narrowband.toml")
+    narrow = replace(narrow, propagation=replace(narrow.propagation, fractional_delays=True))
+    busy, rate = list(through(*narrow.emulator(500))), narrow.link.sample_rate
+    measure("narrow-band, 3 devices in every frame", rate, busy)
+    idle = list(through(*replace(narrow, active=0).emulator(1000)))
+    measure("narrow-band, idle", rate, [*busy[:3], *idle, busy[3]], "pursuit")
+    measure("the same, ten times as long", rate, [*busy[:3], *idle * 10, busy[3]], "pursuit")
+    unslotted = load_scenario(ROOT / "recordings/unslotted.toml")
+    for load, count in ((0.5, 500), (4, 40)):
+        stream = list(through(*replace(unslotted, load=load).emulator(count)))
+        measure(f"unslotted, load {load}", stream[0].sample_rate, stream, "pursuit")
 
 
 if __name__ == "__main__":
@@ -211,9 +230,9 @@ if __name__ == "__main__":
     print(f"Dense baseline: {dense:.1f} s a frame ({blas['num_threads']} threads, {blas.get('architecture')} kernels)")
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
         plain_recording = write_plain(Path(scratch, "default"), antenna_frames(LINK, FRAMES))
-        whole_command(plain_recording, dense)
+        whole_command(plain_recording, Path(scratch), dense)
+        real_time(Path(scratch))
+        starting(Path(scratch))
         front_end(plain_recording, scratch)
         each_block(dense)
-        against_numpy(dense)
         kernels()
-        real_time(Path(scratch))
