@@ -130,6 +130,8 @@ class BurstSearch:
         link = self._link
         lags, false_proposals = _EFFORT[link.code_rate] if thorough else _QUICK
         lags = min(2 * lags if thorough and values.shape[1] > _CROWDED else lags, link.doppler_bins - 1)
+        if not lags:  # a frame of one symbol has none to compare it with
+            return []
         products = np.zeros((lags, self._size), np.complex64)
         _multiply(products, read_only(values.reshape(2 * link.frame_samples, -1)), link.symbol_samples)
         if self._spectra.shape[1] < lags:
