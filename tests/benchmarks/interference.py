@@ -99,6 +99,7 @@ def cases(measured):
     alone = {"link": {"array": (1, 1)}, "active": 1}
     table = {
         "clean": Case(),
+        "no-amplifier": Case(**shaped, sample_db=10),
         "amplifier": Case({"amplifier_backoff_db": 5}, **shaped, sample_db=10),
         "tone": Case({"interferer": "tone"}),
         "fsk": Case({"interferer": "fsk"}),
