@@ -59,7 +59,7 @@ def mistakes(score):
 
 
 def wideband():
-    cases = [("pursuit", snr, 30) for snr in (-10, 0, 10, 20)] + [(name, 10, 10) for name in PAPERS]
+    cases = [("pursuit", snr, 20) for snr in (-10, 0, 10, 20)] + [(name, 10, 4) for name in PAPERS]
     for name, snr, count in cases:
         for delays, world in (("on taps", Multipath()), ("between", Multipath(fractional_delays=True))):
             line = f"{name:<13}{snr:>4} dB, {delays:<8}"

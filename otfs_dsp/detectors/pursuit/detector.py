@@ -15,7 +15,8 @@ from otfs_dsp.detectors.activity import ActivityTest, Candidate, WideActivityTes
 from otfs_dsp.detectors.loop import GreedyDetector, Model
 from otfs_dsp.detectors.pursuit import colour
 from otfs_dsp.detectors.pursuit.arrival_fit import Arrival, Residual, propose, refit
-from otfs_dsp.detectors.pursuit.atoms import DELAY, physical_paths, pilot_series, window_of
+from otfs_dsp.detectors.pursuit.atoms import DELAY, DOPPLER, physical_paths, pilot_series, window_of
+from otfs_dsp.detectors.pursuit.path_fit import MOST_PATHS
 from otfs_dsp.detectors.pursuit.response import channels
 from otfs_dsp.devices import Device
 from otfs_dsp.direction import beams_of
@@ -30,6 +31,7 @@ _NOISE_FLOOR = 1e-11  # of the input's power per cell: single precision
 _SETTLED = 0.3  # noise variances that a refit must be expected to move; the noise itself moves about 7
 _OWN_UPSET = 0.01  # of an arrival's move, which its next refit may move again
 _PARAMETERS = 8  # complex ones, in a typical arrival
+_SAME_BEAM = 0.8  # of the power
 _SMALL_ARRAY = 16  # antennas; the plain beams of a larger array shut out enough to begin with
 
 
@@ -114,15 +116,28 @@ class _Arrivals:
         for _, device, delay, doppler_hz in sorted(candidates, reverse=True):
             series, paths = pilot_series(link, device), np.array([[1, 0, doppler_hz / link.doppler_bin_hz, delay, 0]])
             proposal = propose(self._residual, self._colour, series, paths)
-            arrival, _ = refit(self._residual, self._colour, series, proposal, True)
-            if len(arrival.paths):
-                self._arrivals.append((device, arrival))
+            if not any(owner == device and self._covers(arrival, proposal) for owner, arrival in self._arrivals):
+                arrival, _ = refit(self._residual, self._colour, series, proposal, True)
+                if len(arrival.paths):
+                    self._arrivals.append((device, arrival))
             self._tried.add(device)
+
+    def _covers(self, arrival: Arrival, proposal: Arrival) -> bool:
+        """Whether the arrival's own fit has already searched there. A second would only add twins of its paths.
+
+        That is asked only while the residual is coloured, as it is when paths cannot fit a receiver's filter.
+        """
+        if not len(self._colour.whitener):
+            return False
+        same_beam = abs(np.vdot(arrival.signatures[0], proposal.signatures[0])) ** 2 > _SAME_BEAM
+        near = abs(arrival.paths[0, DOPPLER] - proposal.paths[0, DOPPLER]) < self._link.doppler_bins / 2
+        return bool(same_beam and near and len(arrival.paths) < MOST_PATHS)
 
     def _sweep(self) -> None:
         """Refit the arrivals in turn: all of them once, and then those that their own or others' moves have upset."""
         unsettled = np.full(len(self._arrivals), np.inf)  # the energy that a refit may yet move
-        for _ in range(_MOST_SWEEPS):
+        last = unsettled.copy()  # and what its last one did move
+        for sweep in range(_MOST_SWEEPS):
             if len(self._colour.whitener):
                 self._heed(*spatial_spectrum(self._link, self._residual.cells))
             else:
@@ -138,7 +153,8 @@ class _Arrivals:
                     )
                     self._arrivals[i] = device, arrival
                     unsettled += moved * upsets[i]
-                    unsettled[i] = moved * _OWN_UPSET if len(arrival.paths) else 0
+                    circling = sweep > 2 and moved > last[i] / 2
+                    unsettled[i], last[i] = 0 if circling or not len(arrival.paths) else moved * _OWN_UPSET, moved
         self._arrivals = [entry for entry in self._arrivals if len(entry[1].paths)]
 
     def _upsets(self) -> np.ndarray:

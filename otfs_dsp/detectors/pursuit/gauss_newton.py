@@ -3,6 +3,7 @@
 import numpy as np
 
 from otfs_dsp.detectors.pursuit.atoms import DELAY, DOPPLER, IMAGINARY, MARGIN, RATE, REAL, Window
+from otfs_dsp.kernels.inverse import invert
 from otfs_dsp.kernels.parts import inner, leaf
 
 SIGNIFICANT = 11.0  # a path is kept while its power is this many times its estimate's variance
@@ -58,7 +59,7 @@ def step(
         information[i, i] += 1e-5 * information[i, i] + (4 * noise if i % 4 >= DOPPLER else 0.0)
     information[last, last] += noise / 4
     covariance = information
-    _invert(covariance)
+    invert(covariance)
     for i in range(size):
         move[i] = 0
         for j in range(size):
@@ -103,19 +104,3 @@ def _hold(move: np.ndarray, covariance: np.ndarray, index: int, value: float) ->
     move[index] = value
     for i in range(size):  # exactly, so that rounding never moves a delay off its tap
         covariance[i, index] = covariance[index, i] = 0
-
-
-@leaf
-def _invert(matrix: np.ndarray) -> None:
-    """Invert a small positive-definite matrix in place. Numba's LAPACK binding would cost more to load than to use."""
-    size = len(matrix)
-    for p in range(size):
-        pivot = 1 / matrix[p, p]
-        matrix[p, p] = 1
-        for j in range(size):
-            matrix[p, j] *= pivot
-        for i in range(size):
-            if i != p:
-                factor, matrix[i, p] = matrix[i, p], 0
-                for j in range(size):
-                    matrix[i, j] -= factor * matrix[p, j]

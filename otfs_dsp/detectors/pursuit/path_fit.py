@@ -26,7 +26,7 @@ from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.parts import inner
 from otfs_dsp.kernels.simd import accumulate, dots, scaled, squared
 
-_MOST_PATHS = 32
+MOST_PATHS = 32
 _MOST_STEPS = 6
 _PATH_FALSE_ALARM = 1e-3  # per search
 _RIDGE = 2.0  # noise variances that a path pays for holding as much energy as the whole beam
@@ -46,7 +46,7 @@ def fit_paths(
     noise variance is measured on what the paths leave, but taken as no less than `floor`.
     """
     cells, taps = len(beam), window.guard + 1
-    most = min(_MOST_PATHS, max(cells // 8, 1))
+    most = min(MOST_PATHS, max(cells // 8, 1))
     threshold = np.log(taps * min(4 * window.most_doppler + 1, len(window.tones)) / _PATH_FALSE_ALARM)
     known = energy(shifted(series, window, 0, 0))
     trial = _edited(paths, len(paths), paths[:0])
