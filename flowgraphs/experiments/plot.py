@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ _AXIS_LABELS = {
     "link.pilot_bins": "Pilot bins",
 }
 _PROBABILITIES = ("error_probability", "packet_loss")
+_TITLE_CHARACTERS = 22  # to two inches
 _COLOURS = ("#0072b2", "#cc79a7", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#8c564b", "#7f7f7f")
 _MARKERS = "osD^P<>X"
 
@@ -49,7 +51,8 @@ def plot_study(study: Study, estimates: np.ndarray, path: Path, bits: np.ndarray
 def _figure(study: Study, metrics: dict[str, np.ndarray]) -> Figure:
     panels = list(product(dict.fromkeys(curve.panel for curve in study.curves), metrics))
     figure = Figure(figsize=(2 + 4.2 * len(panels), 5.6), layout="constrained")
-    figure.suptitle(study.title, parse_math=False)
+    lines_of_title = (fill(line, _TITLE_CHARACTERS * (1 + 2 * len(panels))) for line in study.title.splitlines())
+    figure.suptitle("\n".join(lines_of_title), parse_math=False)
     names = list(dict.fromkeys([*DETECTORS, *(c.detector for c in study.curves if ":" in c.detector)]))
     x = np.array([point.x for point in study.points])
     unit = "trials" if any(is_stream(point.scenario) for point in study.points) else "frames"
@@ -86,7 +89,7 @@ def _style(curve: Curve, names: list[str], uses: Counter[tuple[str, bool]]) -> d
         }
     index, variant = names.index(curve.detector), uses[curve.detector, curve.known_phase]
     uses[curve.detector, curve.known_phase] += 1
-    colour = _COLOURS[index % len(_COLOURS)] if not variant else _COLOURS[(4 + variant) % len(_COLOURS)]
+    colour = _COLOURS[index % len(_COLOURS)] if not variant else _COLOURS[(5 + variant) % len(_COLOURS)]
     marker = _MARKERS[(index + 5 * variant) % len(_MARKERS)]
     return {"color": colour, "linestyle": "--" if curve.known_phase else "-", "marker": marker, "markersize": 4}
 
