@@ -194,7 +194,7 @@ def _levels(parts: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
                 tops[i] = size if size > top else top
         for start in range(0, width, columns):
             for a in range(columns // 2):
-                i = np.uintp(start + 2 * a)
-                means[index, a] += (sums[i] + sums[i + np.uintp(1)]) / np.float32(2 * length)
-                peaks[index, a] = max(peaks[index, a], tops[i], tops[i + np.uintp(1)])
+                real, imaginary = np.uintp(start + 2 * a), np.uintp(start + 2 * a + 1)
+                means[index, a] += (sums[real] + sums[imaginary]) / np.float32(2 * length)
+                peaks[index, a] = max(peaks[index, a], tops[real], tops[imaginary])
     return means, peaks
