@@ -10,7 +10,7 @@ from otfs_dsp.link import Link
 from otfs_dsp.metrics import Score, score
 from otfs_dsp.modem import demodulate, device_grid, modulate
 from otfs_dsp.multipath import Multipath
-from otfs_dsp.packets.packet import decode_packet, encode_packet
+from otfs_dsp.packets.packet import decode_packet, encode_packet, payload_limit
 from otfs_dsp.pilots import pilot_grids
 from otfs_dsp.world.budget import LinkBudget
 from otfs_dsp.world.impairments import Impairments
@@ -35,6 +35,7 @@ __all__ = [
     "encode_packet",
     "from_angle",
     "modulate",
+    "payload_limit",
     "pilot_grids",
     "propagate",
     "score",

@@ -22,7 +22,7 @@ from otfs_dsp.kernels.dft import constant
 from otfs_dsp.kernels.jit import kernel, spread
 from otfs_dsp.kernels.lanes import WIDTH, add_parts, get, put
 from otfs_dsp.kernels.memory import aligned, zeros
-from otfs_dsp.kernels.simd import read_only, scaled
+from otfs_dsp.kernels.simd import read_only
 from otfs_dsp.kernels.stockham import inverse_dft, inverse_dft_stages
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
@@ -183,9 +183,9 @@ def _multiply(products: np.ndarray, rows: np.ndarray, symbol: int) -> None:
                 early, late, value = rows[t], rows[t + lag * symbol], np.complex64(0)
                 for i in range(len(early)):
                     value += late[i] * early[i].conjugate()
-                product[t] = scaled(value, weight)
+                product[t] = value * weight
                 mean += product[t]
-        mean = scaled(mean, np.float32(1 / ((symbols - lag) * symbol)))
+        mean *= np.float32(1 / ((symbols - lag) * symbol))
         for t in range((symbols - lag) * symbol):
             product[t] -= mean
 
