@@ -48,7 +48,7 @@ def doppler_ramps(link: Link, length: int) -> np.ndarray:
 
 def principal_axes(cells: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues of cells^H cells, falling and no less than `floor`, and its eigenvectors as columns."""
-    rows = np.require(cells.T, np.complex64, "CW")
+    rows = np.require(cells.T, np.complex64, ["C", "W"])
     scatter = np.zeros((len(rows), len(rows)), np.complex64)
     dots(scatter, rows, rows, True)
     powers, axes = np.linalg.eigh(scatter.astype(complex).conj())

@@ -52,7 +52,7 @@ class ActivityTest:
 
     def confirm(self, signatures: np.ndarray) -> np.ndarray:
         """The evidence for components that have been taken out of the residual, from their c: [..., a] to [...]."""
-        rows = np.require(signatures.reshape(-1, self._link.antennas), np.complex64, "CW")
+        rows = np.require(signatures.reshape(-1, self._link.antennas), np.complex64, ["C", "W"])
         whitened = np.empty_like(rows)
         dots(whitened, rows, self._whitener.conj(), False)
         ratio = (np.abs(whitened) ** 2).sum(axis=1).reshape(signatures.shape[:-1])

@@ -5,6 +5,7 @@ given as (first, step): its vector i is `work[first + i step]`.
 """
 
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -71,7 +72,7 @@ def transform(work: np.ndarray, target: Line, source: Line, size: int, plan: Pla
     for stage in range(len(radices)):
         radix = radices[stage]
         rest //= radix
-        out = target if rest == 1 else (stage % 2 * size, np.intp(1))
+        out: Any = target if rest == 1 else (stage % 2 * size, np.intp(1))
         step, gap = rest * source[1], done * rest * out[1]
         for j in range(done):
             for q in range(rest):

@@ -59,7 +59,14 @@ def mistakes(score):
 
 
 def wideband():
-    cases = [("pursuit", snr, 20) for snr in (-10, 0, 10, 20)] + [(name, 10, 4) for name in PAPERS]
+    compare([("pursuit", snr, 20) for snr in (-10, 0, 10, 20)])
+
+
+def wideband_cost():
+    compare([(name, 10, 1 if name == "tdsbl-cf" else 4) for name in PAPERS])
+
+
+def compare(cases):
     for name, snr, count in cases:
         for delays, world in (("on taps", Multipath()), ("between", Multipath(fractional_delays=True))):
             line = f"{name:<13}{snr:>4} dB, {delays:<8}"
@@ -116,7 +123,7 @@ def colour():
     deliver("one antenna 30 dB noisier, 2 devices", NARROW, 500, 15, 2, propagation=TWO_PATHS, impairments=noisy)
 
 
-SECTIONS = {section.__name__: section for section in (wideband, directions, doppler, colour)}
+SECTIONS = {section.__name__: section for section in (wideband, wideband_cost, directions, doppler, colour)}
 
 if __name__ == "__main__":
     logging.disable()

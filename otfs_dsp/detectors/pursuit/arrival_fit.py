@@ -54,8 +54,8 @@ class Arrival(NamedTuple):
 def propose(residual: Residual, colour: Colour, series: np.ndarray, paths: np.ndarray) -> Arrival:
     """A new arrival on these paths, whose delays are at the array's centre. It is not yet taken out of the residual."""
     nothing = np.zeros((1, residual.cells.shape[1]), np.complex64), np.zeros((1, len(residual.cells)), np.complex64)
-    _, *found, _ = _fit_signature(residual, colour, series, *nothing, 0.0, paths, nothing[0], nothing[0], False)
-    return Arrival(paths, nothing[0], *found)
+    found = _fit_signature(residual, colour, series, *nothing, 0.0, paths, nothing[0], nothing[0], False)
+    return Arrival(paths, nothing[0], *found[1:-1])
 
 
 def refit(residual: Residual, colour: Colour, series: np.ndarray, old: Arrival, fresh: bool) -> tuple[Arrival, float]:
@@ -65,8 +65,8 @@ def refit(residual: Residual, colour: Colour, series: np.ndarray, old: Arrival, 
     """
     beam = _beamform(residual.cells, colour.inverse, old.signatures, old.waveforms)
     fit = fit_paths(series, residual.window, beam, old.paths, old.lead, residual.floor, fresh)
-    *found, moved = _fit_signature(residual, colour, series, old.waveforms, old.signatures, old.lead, *fit, True)
-    return Arrival(fit[0], *found), moved
+    found = _fit_signature(residual, colour, series, old.waveforms, old.signatures, old.lead, *fit, True)
+    return Arrival(fit[0], *found[:-1]), found[-1]
 
 
 @kernel
