@@ -75,12 +75,15 @@ class Cluster(Executor):
         """Leave the cluster, dropping the tasks that are still out."""
         _thread.hushed = True
         try:
-            self._client.close()
+            with suppress(OSError):  # there may be nothing left to take leave of
+                self._client.close()
         finally:
             _thread.hushed = False
 
     async def _begin(self) -> None:
         _thread.hushed = True  # this thread is the client's own
+        # Its abandoned tasks are reported from whichever thread collects them.
+        self._loop.set_exception_handler(lambda _, context: log.debug("%s", context["message"]))
         await self._count_workers()
         self._watcher = asyncio.create_task(self._watch())
 

@@ -89,5 +89,5 @@ def test_a_lost_scheduler_ends_the_replay_with_one_line(cluster, tmp_path):
         cluster.scheduler.kill()
         cluster.scheduler.wait()
         _, errors = process.communicate(timeout=120)
-    assert process.returncode == 2 and "lost the Dask scheduler" in errors and "Traceback" not in errors
-    assert "distributed" not in errors
+    assert process.returncode == 2 and "lost the Dask scheduler" in errors and "Traceback" not in errors, errors
+    assert "distributed" not in errors, errors
