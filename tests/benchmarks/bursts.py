@@ -107,7 +107,7 @@ def antennas():
 
 
 def big():
-    for load in map(float, os.environ.get("LOADS", "30 100").split()):
+    for load in map(float, os.environ.get("LOADS", "30").split()):
         show(f"64 antennas, 500 devices, load {load:g}", traffic(replace(LINK, array=(8, 8), devices=500), load))
 
 
@@ -137,7 +137,7 @@ def lone():
             frame = matched_filter(LINK.rolloff, 2).at(samples, path.delay_s * RATE, 2, range(LINK.frame_samples))
             yield Frame(told_link, Domain.ANTENNA_IQ, frame, truth=first.truth)
 
-    for sample_db in map(float, os.environ.get("SNRS", "-2.5 -2").split()):
+    for sample_db in map(float, os.environ.get("SNRS", "-2.5 -0.5 1.5").split()):
         show(f"a lone burst at {sample_db} dB", total(receive(channel(LINK, sample_db, EQUAL).process(sent()), LINK)))
         frames = cut(channel(LINK, sample_db, EQUAL).process(sent()))
         show("  told its time and frequency", total(receive(frames, told_link, Domain.ANTENNA_IQ, None)))
@@ -155,19 +155,24 @@ def nothing():
 
 
 def curve():
-    """Throughput and loss against load, beside slotted access to the same receiver, and plain ALOHA."""
-    figure = Figure(figsize=(9.5, 4), layout="constrained")
-    left, right = figure.subplots(1, 2, sharex=True)
-    for name, link, colour in (("Unslotted", LINK, "#0072b2"), ("Slotted", SLOTTED, "#e69f00")):
-        loads, losses = np.array([1, 4, 6, 8, 10, 12, 14]), []
+    loads, losses = [1, 4, 6, 8, 10, 12, 14], {"Unslotted": [], "Slotted": []}
+    for name, link in zip(losses, (LINK, SLOTTED), strict=True):
         for load in loads:
             result = traffic(link, load, PACKETS if link is LINK and load in (4, 8, 10) else PACKETS // 4)
             show(f"{name}, load {load}", result)
-            losses.append(result.packet_loss)
-        left.plot(loads, loads * (1 - np.array(losses)), "o-", color=colour, label=name)
-        right.plot(loads, 100 * np.array(losses), "o-", color=colour)
+            losses[name].append(result.packet_loss)
+    draw(np.array(loads), losses)
+
+
+def draw(loads, losses):
+    """Throughput and loss against load, beside slotted access to the same receiver, and plain ALOHA."""
+    figure = Figure(figsize=(9.5, 4), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True)
+    for (name, lost), style in zip(losses.items(), ("o-", "s--"), strict=True):
+        left.plot(loads, loads * (1 - np.array(lost)), style, label=name, fillstyle="none")
+        right.plot(loads, 100 * np.array(lost), style, fillstyle="none")
     loads = np.linspace(0, 14, 200)
-    for name, spread, style in (("Plain ALOHA", 2, ":"), ("Slotted ALOHA", 1, "--")):
+    for name, spread, style in (("Plain ALOHA", 2, ":"), ("Slotted ALOHA", 1, "-.")):
         left.plot(loads, loads * np.exp(-spread * loads), style, color="black", label=f"{name} (theory)")
         right.plot(loads, 100 * (1 - np.exp(-spread * loads)), style, color="black")
     left.set(xlabel="Load (bursts a frame time)", ylabel="Throughput (packets a frame time)")
