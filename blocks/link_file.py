@@ -1,9 +1,9 @@
 """Link files, as far as a receiver needs them. `flowgraphs.scenario` reads the tables of a simulation."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,14 +16,21 @@ from otfs_dsp.link import KEYS
 FORMAT_VERSION = 2
 TABLES = ("link", "simulation", "multipath", "pass", "impairments")
 
+Parsed = TypeVar("Parsed")
+
 
 def load_link(path: str | os.PathLike[str]) -> Link:
     """The `[link]` of a link file."""
+    return load_file(path, parse_link)
+
+
+def load_file(path: str | os.PathLike[str], parse: Callable[[Mapping[str, Any], Path], Parsed]) -> Parsed:
+    """What `parse` makes of a link file's document and its folder. An error names the file."""
     path = find_shipped(path)
     document = read_toml(path)
     try:
         check_tables(document, TABLES)
-        return parse_link(document, path.parent)
+        return parse(document, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flowgraphs.scenario import load_array
+from blocks.link_file import load_array
 from otfs_dsp import InputError
 from otfs_dsp.acquisition.calibration import Calibration
 

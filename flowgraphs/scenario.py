@@ -9,9 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from blocks import DeviceTransmitter, LeoChannel
-from blocks.link_file import TABLES, beside, check_tables, parse_link, read_toml, table
-from blocks.link_file import load_array as load_array
-from blocks.shipped import find_shipped
+from blocks.link_file import beside, load_file, parse_link, table
 from blocks.text_files import read_text
 from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
 from otfs_dsp.errors import check_names
@@ -67,13 +65,7 @@ class Scenario:
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     """Read a link file. docs/formats.md lists its tables."""
-    path = find_shipped(path)
-    document = read_toml(path)
-    try:
-        check_tables(document, TABLES)
-        return parse_scenario(document, path.parent)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    return load_file(path, parse_scenario)
 
 
 def parse_scenario(document: Mapping[str, Any], folder: Path) -> Scenario:

@@ -9,8 +9,9 @@ from typing import Any, Self
 
 from blocks import Domain
 from blocks.chain import receiver_stages
+from blocks.link_file import TABLES, check_tables, read_toml, table
 from flowgraphs.experiments.user_code import digests, forget_if_edited, user_modules
-from flowgraphs.scenario import TABLES, Scenario, check_tables, parse_scenario, read_toml, table
+from flowgraphs.scenario import Scenario, parse_scenario
 from otfs_dsp import InputError
 from otfs_dsp.detectors import make_detector
 from otfs_dsp.errors import check_flag, check_integer, check_names

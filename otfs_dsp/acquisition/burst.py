@@ -144,9 +144,9 @@ class Burst:
         signature = beamformer.signature(self._as_frame(paths, _pilot(link, self.device)).reshape(shape))
         beam, powers = beamformer.beam(signature)
         cells, data = beam[:, link.cyclic_prefix :], None
-        paths = fit_beam(beam_link, self.device, cells, paths, weights=1 / powers)
+        if not self.paths:  # those of a decoded burst are already good enough to start from
+            paths = fit_beam(beam_link, self.device, cells, paths, weights=1 / powers)
         if not paths:
-            self.paths = ()
             return
         own = sum(abs(path.gain) ** 2 for path in paths) / link.pilot_cells
         precisions = 1 / np.maximum(powers - own, _QUIETEST * powers.min())

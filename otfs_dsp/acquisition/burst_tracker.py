@@ -94,7 +94,8 @@ class BurstTracker:
         self._slots.append(_Slot(self._next))
         self._next += self._hop
         for _ in range(_MOST_ROUNDS):
-            if not (self._retry() | self._look(thorough=False) or self._look(thorough=True)):
+            retried, found = self._retry(), self._look(thorough=False)
+            if not (retried or found or self._look(thorough=True)):
                 break
         while self._slots and (len(self._slots) >= DEPTH or self._is_done(self._slots[0])):
             self._close(self._slots.pop(0))
@@ -128,7 +129,7 @@ class BurstTracker:
         """Search the slots that are due for it, and try what they propose. False if no burst came of it."""
         found = False
         for slot in self._slots:
-            if slot.looks != thorough:
+            if slot.looks != (1 if thorough else 0):
                 continue
             samples = self._residual[slot.first - self._origin :][: self._search.length]
             slot.looks, slot.change, slot.power = slot.looks + 1, 0.0, energy(samples) / len(samples)
