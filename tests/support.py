@@ -12,11 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from blocks import AngleTransform, Detector, Domain, Frame, FrontEnd, SfftReceiver, Sink, Source
-from flowgraphs import Scenario
+from flowgraphs import Scenario, load_scenario
 from otfs_dsp import Link, Score, score
 
 ROOT = Path(__file__).parent.parent
 SMALL = Link(delay_bins=96, doppler_bins=9, cyclic_prefix=16, pilot_bins=30, guard_bins=12, devices=8, array=(2, 3))
+NARROWBAND = load_scenario(ROOT / "recordings/narrowband.toml").link
 OTFS = [sys.executable, "-m", "flowgraphs.cli"]
 
 

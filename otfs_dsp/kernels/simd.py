@@ -14,7 +14,7 @@ from numba import types
 from otfs_dsp.kernels.jit import inlined, kernel, spread
 from otfs_dsp.kernels.lanes import WIDTH, add_parts, load, multiply_add, store, sum_parts, turn, zeros
 from otfs_dsp.kernels.memory import empty
-from otfs_dsp.kernels.parts import inner, inner_inlined, shared  # noqa: F401 (others take `inner` from here)
+from otfs_dsp.kernels.parts import inner_inlined, shared
 
 Single = float | np.float32
 """A real number that kernels keep in single precision."""

@@ -11,7 +11,7 @@ from otfs_dsp import InputError, Link, Multipath
 from otfs_dsp.acquisition.timing import FrameSearch
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.modem import device_grid, modulate
-from tests.support import SMALL, antenna_frames, chunks, same_frames, through
+from tests.support import NARROWBAND, SMALL, antenna_frames, chunks, same_frames, through
 
 T = SMALL.frame_samples
 
@@ -138,17 +138,7 @@ def test_a_capture_that_misses_the_band_is_refused():
         Resampler(SMALL, 2 * SMALL.sample_rate, 2.1e9)
 
 
-NARROW = Link(
-    delay_bins=64,
-    doppler_bins=31,
-    cyclic_prefix=8,
-    subcarrier_spacing_hz=3750,
-    pilot_bins=20,
-    guard_bins=6,
-    devices=8,
-    array=(2, 2),
-    max_doppler_hz=250,
-)
+NARROW = replace(NARROWBAND, devices=8)
 
 
 def heard(link, count, bursts, sample_db=15):

@@ -10,18 +10,9 @@ from otfs_dsp.channel import complex_noise
 from otfs_dsp.detectors.pursuit.beam import fit_beam
 from otfs_dsp.direction import fit_direction
 from otfs_dsp.modem import device_grid, modulate
+from tests.support import NARROWBAND
 
-NARROW = Link(
-    delay_bins=64,
-    doppler_bins=31,
-    cyclic_prefix=8,
-    subcarrier_spacing_hz=3750,
-    pilot_bins=20,
-    guard_bins=6,
-    array=(1, 1),
-    max_doppler_hz=250,
-    rolloff=0.25,
-)
+NARROW = replace(NARROWBAND, array=(1, 1), rolloff=0.25)
 
 
 def by_formula(link, paths, data, device=3, place=(0, 0), length=64):

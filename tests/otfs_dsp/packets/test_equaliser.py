@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from blocks import PacketDecoder
-from otfs_dsp import Device, InputError, Link, Multipath, Path
+from otfs_dsp import Device, InputError, Multipath, Path
 from otfs_dsp.angle import steering, to_angle
 from otfs_dsp.channel import complex_noise, propagate
 from otfs_dsp.metrics import decibels, energy
@@ -15,19 +15,9 @@ from otfs_dsp.packets.equaliser import Equaliser
 from otfs_dsp.packets.filters import Filters, add_filtered, width
 from otfs_dsp.packets.packet import encode_packet, payload_limit
 from otfs_dsp.packets.refining import decode_and_refine
-from tests.support import SMALL, detections, through, total_score
+from tests.support import NARROWBAND, SMALL, detections, through, total_score
 
-NARROW = Link(
-    delay_bins=64,
-    doppler_bins=31,
-    cyclic_prefix=8,
-    subcarrier_spacing_hz=3750,
-    pilot_bins=20,
-    guard_bins=6,
-    array=(2, 2),
-    max_doppler_hz=250,
-)
-LONE = replace(NARROW, array=(1, 1), rolloff=0.25)
+LONE = replace(NARROWBAND, array=(1, 1), rolloff=0.25)
 BETWEEN = Multipath(paths=2, fractional_delays=True, doppler_spread_hz=10)
 
 
@@ -73,8 +63,8 @@ def in_symbols(link, grid):
     ("link", "rate_hz_s", "most_db"),
     [
         (SMALL, 0, -30),
-        (replace(NARROW, rolloff=0.25, max_doppler_hz=45e3, wideband=True), 600, -50),
-        (replace(NARROW, rolloff=0.25, subcarrier_spacing_hz=450), 600, -50),
+        (replace(NARROWBAND, rolloff=0.25, max_doppler_hz=45e3, wideband=True), 600, -50),
+        (replace(NARROWBAND, rolloff=0.25, subcarrier_spacing_hz=450), 600, -50),
         (replace(SMALL, rolloff=0.2, wideband=True, carrier_hz=2e8), 0, -40),
         (replace(SMALL, rolloff=0.2, wideband=True, array=(3, 1), positions=[(0, 0), (9, 1), (-4, 6)]), 0, -50),
     ],
@@ -92,7 +82,7 @@ def test_the_filters_are_the_channel(link, rate_hz_s, most_db):
 
 
 def test_the_adjoint_is_the_adjoint():
-    filters, rng = Filters(NARROW, drawn(NARROW, 2), 1.0, 1e-4), np.random.default_rng(0)
+    filters, rng = Filters(NARROWBAND, drawn(NARROWBAND, 2), 1.0, 1e-4), np.random.default_rng(0)
     cells, beams = complex_noise(rng, (2, 38, 32)), complex_noise(rng, (2, 47, 32))
     sent, gathered = np.zeros_like(beams), np.zeros_like(cells)
     add_filtered(sent, 17, filters.beams, cells, 20, filters.devices, filters.forward)
@@ -126,7 +116,7 @@ def test_the_combiner_whitens_coloured_noise_and_leaves_white_noise_alone():
     pilots, signatures = complex_noise(rng, (2, 20, 32)), complex_noise(rng, (4, 2))
     for colour in np.eye(4), np.diag([30, 1, 1, 1]), np.eye(4) + 5:
         window = np.tensordot(signatures, pilots, 1) + np.tensordot(colour, complex_noise(rng, (4, 20, 32)), 1)
-        combiner = fit_combiner(NARROW, (window * shades).astype(np.complex64), pilots, signatures, shades)
+        combiner = fit_combiner(NARROWBAND, (window * shades).astype(np.complex64), pilots, signatures, shades)
         white = combiner.weights @ colour
         np.testing.assert_allclose(white @ white.T.conj(), np.eye(4), atol=0.15)
         np.testing.assert_allclose(combiner.mixing, combiner.weights @ signatures, atol=1e-5)
@@ -136,21 +126,21 @@ def test_the_combiner_whitens_coloured_noise_and_leaves_white_noise_alone():
 
 @pytest.mark.parametrize("part", [slice(None), slice(500, 1100)], ids=["steady", "comes and goes"])
 def test_an_interferer_from_one_direction_is_nulled(part):
-    devices = drawn(NARROW, 3)
+    devices = drawn(NARROWBAND, 3)
     samples, noise = (
-        received(NARROW, devices, 15),
-        complex_noise(np.random.default_rng(1), (NARROW.frame_samples,), 100),
+        received(NARROWBAND, devices, 15),
+        complex_noise(np.random.default_rng(1), (NARROWBAND.frame_samples,), 100),
     )
-    samples[part] += np.outer(noise[part], steering(NARROW, (0.3, -0.4)))
-    assert delivered(NARROW, samples, devices) == 3
+    samples[part] += np.outer(noise[part], steering(NARROWBAND, (0.3, -0.4)))
+    assert delivered(NARROWBAND, samples, devices) == 3
 
 
 def test_one_noisy_antenna_and_one_dead_antenna_do_no_harm():
-    devices = drawn(NARROW, 2)
-    samples = received(NARROW, devices, 15)
-    assert delivered(NARROW, samples * [1, 0, 1, 1], devices) == 2
+    devices = drawn(NARROWBAND, 2)
+    samples = received(NARROWBAND, devices, 15)
+    assert delivered(NARROWBAND, samples * [1, 0, 1, 1], devices) == 2
     samples[:, 1] += complex_noise(np.random.default_rng(1), (len(samples),), 10**1.5)
-    assert delivered(NARROW, samples, devices) == 2
+    assert delivered(NARROWBAND, samples, devices) == 2
 
 
 def test_weights_discount_noise_that_the_pilots_do_not_show():
@@ -205,18 +195,18 @@ def test_soft_data_find_a_path_that_was_missed():
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12])
 def test_the_scale_does_not_matter(factor):
-    devices = drawn(NARROW, 3)
+    devices = drawn(NARROWBAND, 3)
     scaled = [Device(d.id, tuple(replace(p, gain=p.gain * factor) for p in d.paths)) for d in devices]
-    assert delivered(NARROW, received(NARROW, devices) * factor, scaled) == 3
+    assert delivered(NARROWBAND, received(NARROWBAND, devices) * factor, scaled) == 3
 
 
 def test_what_is_not_there_is_not_decoded():
-    devices = drawn(NARROW, 3)
-    samples = received(NARROW, devices[:1], 15)
+    devices = drawn(NARROWBAND, 3)
+    samples = received(NARROWBAND, devices[:1], 15)
     late = Device(1, (replace(devices[1].paths[0], delay_s=0.005),))
     faint = Device(2, (replace(devices[2].paths[0], gain=1e-9),))
-    assert delivered(NARROW, samples, devices) == delivered(NARROW, samples, [devices[0], late, faint]) == 1
-    assert not delivered(NARROW, 0 * samples, devices)
+    assert delivered(NARROWBAND, samples, devices) == delivered(NARROWBAND, samples, [devices[0], late, faint]) == 1
+    assert not delivered(NARROWBAND, 0 * samples, devices)
 
 
 def test_the_block_gives_each_device_its_packet():
