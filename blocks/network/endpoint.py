@@ -171,7 +171,7 @@ class Endpoint:
             return
         if connection.over:
             self._drop(connection, connection.error)
-        elif connection.unread > self._cut_off and not connection.can(zmq.POLLIN):
+        elif connection.ready and connection.unread > self._cut_off and not connection.can(zmq.POLLIN):
             self._drop(connection, f"it sent something too large to read, over the limit of {self._size_limit} bytes")
         elif not connection.ready and now > connection.opened_at + SILENCE_S:
             self._drop(connection, "silence")
