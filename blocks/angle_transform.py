@@ -14,7 +14,7 @@ class AngleTransform(Block):
     Y[ay, az] = (Ny Nz)^-1/2 sum of Y[ny, nz] exp(-j 2 pi (ay ny / Ny + az nz / Nz))
     """
 
-    stateless = True
+    stateless = takes_turns = True
 
     def __init__(self, link: Link) -> None:
         self.input = Port(Domain.DELAY_DOPPLER, link)

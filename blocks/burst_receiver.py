@@ -43,7 +43,7 @@ class BurstReceiver(Block):
         warns: say so if the stream ends with nothing found.
     """
 
-    warns = True
+    takes_turns = warns = True
 
     def __init__(
         self,

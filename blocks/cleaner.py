@@ -29,6 +29,8 @@ class Cleaner(Block):
     Clean samples pass unchanged, and the size of the chunks makes no difference. It holds back about one frame time.
     """
 
+    takes_turns = True
+
     def __init__(
         self,
         link: Link,

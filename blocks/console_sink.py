@@ -17,6 +17,7 @@ _HEX_BYTES = 8
 class ConsoleSink(Sink):
     """Prints a table with a row for each detected device: its strongest path, and its time and packet if known."""
 
+    takes_turns = True
     input = Port(Domain.DETECTIONS)
 
     def __init__(self, file: TextIO | None = None) -> None:

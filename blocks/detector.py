@@ -1,6 +1,7 @@
 """Which devices spoke, and through what channel."""
 
 import logging
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ from otfs_dsp import Detection, InputError, Link
 from otfs_dsp.channel import delay_taps
 from otfs_dsp.detectors import DETECTORS, Algorithm, make_detector
 from otfs_dsp.detectors.loop import GreedyDetector
+from otfs_dsp.metrics import energy
 
 log = logging.getLogger("otfs")
 
@@ -35,11 +37,11 @@ class Detector(Block):
         self.known_phase = known_phase
         self._detect = make_detector(algorithm, **options)
         if isinstance(self._detect, GreedyDetector):
+            self.takes_turns = True
             _check_doppler(link, str(algorithm), self._detect.most_doppler_hz(link))
 
     def work(self, frame: Frame) -> Iterator[Frame]:
-        parts = frame.samples.view(np.float32)
-        if not np.isfinite([parts.min(), parts.max()]).all():
+        if not math.isfinite(energy(frame.samples)) and not np.isfinite(frame.samples).all():  # the first is quicker
             log.warning("frame %d holds NaN or infinity, and is skipped", frame.number)
             return
         known = {"ramps": self._ramps(frame)} if self.known_phase else {}

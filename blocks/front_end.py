@@ -19,7 +19,7 @@ class FrontEnd(Block):
     does that block's work: it takes out DC, impulses and narrow signals, and names interference.
     """
 
-    stateless = True
+    stateless = takes_turns = True
 
     def __init__(self, link: Link, calibration: np.ndarray | None = None, *, cleaned: bool = False) -> None:
         self.input = self.output = Port(Domain.ANTENNA_IQ, link)

@@ -17,7 +17,7 @@ class PacketDecoder(Block):
     decoded to its soft data, and tries again.
     """
 
-    stateless = True
+    stateless = takes_turns = True
 
     def __init__(self, link: Link) -> None:
         self.input = self.output = Port(Domain.DETECTIONS, link)

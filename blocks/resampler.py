@@ -20,6 +20,8 @@ class Resampler(Block):
     it keeps the band of every Doppler instead, for a BurstReceiver. The output's `sample_start` counts its own samples.
     """
 
+    takes_turns = True
+
     def __init__(
         self, link: Link, sample_rate: float, frequency_hz: float | None = None, *, output_rate: float | None = None
     ) -> None:

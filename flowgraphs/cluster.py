@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, wait
 from contextlib import ExitStack, suppress
+from importlib import import_module
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -125,6 +126,7 @@ def _is_wanted(record: logging.LogRecord) -> bool:
 
 def use_one_core() -> None:
     """For a task that is one of many."""
+    import_module("scipy.linalg")  # or its BLAS would be loaded too late for the limit
     threadpool_limits(1)
     limit_threads(1)
 

@@ -1,14 +1,17 @@
 """The array: steering vectors and the angle domain."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from otfs_dsp.kernels.dft import dft_matrix
+from otfs_dsp.kernels.dft import constant, dft_matrix
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.memory import aligned, empty
 from otfs_dsp.kernels.simd import mix_narrow, read_only
 from otfs_dsp.link import Link
 
 _BATCH = 4  # cells
+_FEW = 25  # antennas, for which one matrix is quicker than one for each side
 
 
 def steering(link: Link, direction: tuple[float, float]) -> np.ndarray:
@@ -44,10 +47,19 @@ def from_angle(values: np.ndarray) -> np.ndarray:
 
 def _transform(values: np.ndarray, sign: int) -> np.ndarray:
     ny, nz = values.shape[-2:]
+    if ny * nz <= _FEW:
+        cells = np.asarray(values, np.complex64).reshape(-1, ny * nz)
+        with np.errstate(invalid="ignore", over="ignore"):  # the detector reports a frame that is not finite
+            return (cells @ _matrix(ny, nz, sign)).reshape(values.shape)
     cells = read_only(np.ascontiguousarray(values, np.complex64).reshape(-1, ny, nz))
     out = empty(cells.shape)
     _transform_cells(out, cells, dft_matrix(ny, sign), dft_matrix(nz, sign))
     return out.reshape(values.shape)
+
+
+@lru_cache(maxsize=8)
+def _matrix(ny: int, nz: int, sign: int) -> np.ndarray:
+    return constant(np.kron(dft_matrix(ny, sign), dft_matrix(nz, sign)))
 
 
 @kernel

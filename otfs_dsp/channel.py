@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
-from numpy.typing import DTypeLike
 
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.acquisition.resample import is_filtered
@@ -86,10 +85,10 @@ def crossing(link: Link, direction: tuple[float, float]) -> tuple[np.ndarray, np
     return centre + reach * nodes, weights
 
 
-def rotation(link: Link, path: Path, step: float, length: int, dtype: DTypeLike = complex) -> np.ndarray:
+def rotation(link: Link, path: Path, step: float, length: int) -> np.ndarray:
     """A path's turn of phase, Doppler rate included, at `length` times that are `step` samples apart from 0."""
     delay = delay_taps(link, path)
-    turn = tone(path.doppler_hz / link.sample_rate * step, -delay / step, length, dtype)
+    turn = tone(path.doppler_hz / link.sample_rate * step, -delay / step, length)
     if path.doppler_rate_hz_s:
         seconds = (step * np.arange(length) - delay) / link.sample_rate
         turn *= np.exp(1j * np.pi * path.doppler_rate_hz_s * seconds**2)
@@ -145,11 +144,11 @@ def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], variance: fl
     return parts.view(np.complex64)[..., 0]
 
 
-def tone(cycles_per_sample: float, start: float, length: int, dtype: DTypeLike = complex) -> np.ndarray:
+def tone(cycles_per_sample: float, start: float, length: int) -> np.ndarray:
     """exp(j 2 pi f t) for t = start, start + 1, ...; an outer product needs only 2 sqrt(length) exponentials."""
     steps = np.arange(math.isqrt(length) + 1)
     phase = 2j * np.pi * cycles_per_sample
-    coarse, fine = np.exp(phase * (start + len(steps) * steps)).astype(dtype), np.exp(phase * steps).astype(dtype)
+    coarse, fine = np.exp(phase * (start + len(steps) * steps)), np.exp(phase * steps)
     return (coarse[:, None] * fine).ravel()[:length]
 
 

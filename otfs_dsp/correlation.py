@@ -1,22 +1,37 @@
 """Correlating an array's samples with every device's pilot, over delay and Doppler."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import fft
 
 from otfs_dsp.acquisition.pulse import delay_response
 from otfs_dsp.kernels.dft import constant
-from otfs_dsp.kernels.jit import kernel, spread
-from otfs_dsp.kernels.lanes import WIDTH, add_parts, get, put, put_pair, turn, zeros
-from otfs_dsp.kernels.memory import aligned
-from otfs_dsp.kernels.parts import inner_inlined, leaf
+from otfs_dsp.kernels.eigen import eigen
+from otfs_dsp.kernels.jit import bare, spread
+from otfs_dsp.kernels.lanes import WIDTH
+from otfs_dsp.kernels.memory import empty, zeros
+from otfs_dsp.kernels.planes import load, power, store, turn, where_above
 from otfs_dsp.kernels.simd import dots, read_only
-from otfs_dsp.kernels.stockham import inverse_dft, inverse_dft_stages
+from otfs_dsp.kernels.stockham import SCRATCH, Plan, dft_plan, folded_product, in_blocks, in_scratch, transform
+from otfs_dsp.kernels.tiles import to_tiles
 from otfs_dsp.link import Link
 
 _RAMP_SPACING = 0.4  # cycles over a template
 _PRECISION = 1e-6  # eigenvalues below this share of the largest are single-precision rounding
+
+
+class Bank(NamedTuple):
+    """The templates of `devices` devices, side by side in the vector lanes, which are so full with any array."""
+
+    devices: int
+    tiles: np.ndarray
+    """Their conjugate spectra: [tile, f, n, lane]."""
+
+    @classmethod
+    def of(cls, spectra: np.ndarray) -> "Bank":
+        """From their unitary DFTs along time: [device, n, f]."""
+        return cls(len(spectra), read_only(to_tiles(spectra.T.conj())))
 
 
 @lru_cache(maxsize=8)
@@ -48,31 +63,32 @@ def doppler_ramps(link: Link, length: int) -> np.ndarray:
 
 def principal_axes(cells: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues of cells^H cells, falling and no less than `floor`, and its eigenvectors as columns."""
-    rows = np.require(cells.T, np.complex64, ["C", "W"])
+    rows = np.ascontiguousarray(cells.T, np.complex64)
+    rows = rows if rows.flags.writeable else rows.copy()  # or the kernel would be compiled again
     scatter = np.zeros((len(rows), len(rows)), np.complex64)
     dots(scatter, rows, rows, True)
-    powers, axes = np.linalg.eigh(scatter.astype(complex).conj())
+    powers, axes = eigen(scatter.conj())
     return np.maximum(powers[::-1], max(_PRECISION * powers[-1], floor)), axes[:, ::-1]
 
 
 def count_signals(powers: np.ndarray, cells: int) -> int:
     """How many of the falling eigenvalues are twice what white noise spreads to (the Marchenko-Pastur law)."""
     root = min(len(powers) / cells, 0.25) ** 0.5
-    return int(np.count_nonzero(powers > 2 * ((1 + root) / (1 - root)) ** 2 * powers[-1]))
+    least = 2 * ((1 + root) / (1 - root)) ** 2 * float(powers[-1])
+    return sum(power > least for power in powers.tolist())
 
 
-def correlate(link: Link, tiles: np.ndarray, spectra: np.ndarray, lags: int) -> np.ndarray:
+def correlate(link: Link, spectrum: np.ndarray, bank: Bank, lags: int) -> np.ndarray:
     """The energy of each template's circular correlation with a signal, summed over the signal's dimensions.
 
-    The signal is `tiles` [tile, n, f, lane], with any number of lanes, and the templates are `spectra` [device, n, f],
-    both after a unitary DFT along time. The result is [device, lag, Doppler], on the link's `doppler_grid`.
+    The signal is after a unitary DFT along time: [dimension, f, n]. The result is [device, lag, Doppler], on the
+    link's `doppler_grid`.
     """
-    signal = np.ascontiguousarray(tiles.transpose(0, 3, 2, 1), np.complex64).reshape(-1, *tiles.shape[2:0:-1])
-    return _energies(link, signal[None, signal.any(axis=(1, 2))], spectra, lags)[0]
+    return _energies(link, spectrum[None], bank, lags)[0]
 
 
 def search(
-    link: Link, signal: np.ndarray, spectra: np.ndarray, lags: int, length: int, offset: float = 0.0
+    link: Link, signal: np.ndarray, bank: Bank, lags: int, length: int, offset: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """`correlate` at every Doppler of the link's, however wide, for templates that last `length` samples a symbol.
 
@@ -84,113 +100,87 @@ def search(
     if len(ramps) > 1:
         turns = np.exp(-2j * np.pi * np.outer(ramps / link.sample_rate, np.arange(signal.shape[1])))
         signal = signal * turns.astype(np.complex64)[:, None, :, None]
-    spectrum = fft(signal.reshape(len(ramps), *signal.shape[-3:]), axis=2, norm="ortho")
+    spectrum = np.fft.fft(signal.reshape(len(ramps), *signal.shape[-3:]), axis=2, norm="ortho")
     if offset:
-        spectrum *= delay_response(link.rolloff, spectrum.shape[2], -offset).astype(np.complex64)[:, None]
-    return _energies(link, spectrum, spectra, lags)
+        spectrum *= _advance(link.rolloff, spectrum.shape[2], offset)
+    return _energies(link, spectrum, bank, lags)
 
 
-def doppler_of(link: Link, length: int, doppler: int, ramp: int) -> float:
+def doppler_of(link: Link, length: int, doppler: int, ramp: float) -> float:
     """In Hz, what `search` found: of all that turn as that place in the grid does, the nearest to that ramp."""
-    turn, repeat = doppler_grid(link)[doppler], link.sample_rate / link.symbol_samples
-    return float(turn + repeat * round((doppler_ramps(link, length)[ramp] - turn) / repeat))
+    turn, repeat = float(doppler_grid(link)[doppler]), link.sample_rate / link.symbol_samples
+    return turn + repeat * round((float(doppler_ramps(link, length)[int(ramp)]) - turn) / repeat)
 
 
-def _energies(link: Link, signals: np.ndarray, spectra: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+@lru_cache(maxsize=8)
+def _advance(rolloff: float, size: int, samples: float) -> np.ndarray:
+    return constant(delay_response(rolloff, size, -samples)[:, None])
+
+
+def _energies(link: Link, signals: np.ndarray, bank: Bank, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """For each correlation, the most energy that any of `signals` [signal, dimension, f, n] has, and which that is."""
-    shape = len(spectra), lags, len(doppler_grid(link))
-    energy, best = np.zeros(shape, np.float32), np.zeros(shape, np.int32)
-    known = read_only(np.ascontiguousarray(spectra)), _folded_tones(link), *inverse_dft_stages(spectra.shape[2])
-    cost = float(len(spectra) * signals.size * shape[2])
-    spread(_correlate, -(-len(spectra) // WIDTH), energy, best, np.ascontiguousarray(signals), *known, cost=cost)
-    return energy, best
+    (tiles, frequencies, symbols, _), dopplers = bank.tiles.shape, len(doppler_grid(link))
+    results = zeros((2, lags, dopplers, tiles * WIDTH), np.float32)
+    space = empty((tiles, SCRATCH * dopplers * frequencies + symbols + dopplers + 2, WIDTH))
+    sums = zeros((tiles, lags * dopplers, WIDTH), np.float32)
+    known = bank.tiles, _folded_tones(link), dft_plan(frequencies, +1)
+    cost = float(bank.devices * signals.size * dopplers)
+    spread(_correlate, tiles, space, sums, results, np.ascontiguousarray(signals, np.complex64), *known, cost=cost)
+    return results[0].transpose(2, 0, 1)[: bank.devices], results[1].transpose(2, 0, 1)[: bank.devices]
 
 
 @lru_cache(maxsize=8)
 def _folded_tones(link: Link) -> np.ndarray:
-    """The real and imaginary parts of a quarter of `doppler_tones`: [part, Doppler, n].
+    """The real and imaginary parts of a quarter of `doppler_tones`: [part, Doppler, n], `in_blocks`.
 
     With n counted from the middle symbol, which changes no energy, the tones are even and odd in both n and Doppler.
     """
     grid, symbols = doppler_grid(link) / link.doppler_bin_hz, link.doppler_bins
     n = np.arange((symbols + 1) // 2) - (symbols - 1) / 2
     angles = -2 * np.pi * np.outer(grid[: (len(grid) + 1) // 2], n) / symbols
-    return np.array([np.cos(angles) * np.where(n, 1, 0.5), np.sin(angles)], np.float32)  # the middle pairs with itself
+    once = np.where(n, 1, 0.5)  # the middle symbol pairs with itself
+    return in_blocks(np.array([np.cos(angles) * once, np.sin(angles)], np.float32))
 
 
-@kernel
+@bare
 def _correlate(
     first: int,
     last: int,
-    energy: np.ndarray,
-    best: np.ndarray,
+    space: np.ndarray,
+    sums: np.ndarray,
+    results: np.ndarray,
     signals: np.ndarray,
-    spectra: np.ndarray,
+    pilots: np.ndarray,
     tones: np.ndarray,
-    radices: np.ndarray,
-    matrices: np.ndarray,
+    plan: Plan,
 ) -> None:
     """Pilot product, Doppler DFT, inverse DFT along delay and power, fused so that they stay in cache.
 
-    The lanes hold WIDTH devices, so they are full with any number of antennas.
+    `results` is [2, lag, Doppler, device]: the most energy, and the signal that had it. `sums` is the one in hand's.
     """
-    (_, dimensions, frequencies, symbols), (_, lags, dopplers) = signals.shape, energy.shape
-    pilots = aligned(frequencies * symbols * WIDTH).reshape(frequencies * symbols, WIDTH)
-    folded, sums = (
-        aligned((symbols + 1) * WIDTH).reshape(-1, WIDTH),
-        aligned(lags * dopplers * WIDTH).reshape(-1, WIDTH),
-    )
-    values, spare = aligned(frequencies * dopplers * WIDTH), aligned(frequencies * dopplers * WIDTH)
-    by_frequency, pairs = values.reshape(-1, WIDTH), tones.shape[2]
-    for group in range(first * WIDTH, last * WIDTH, WIDTH):
-        _gather(pilots, spectra, group)
+    (_, dimensions, frequencies, symbols), (_, lags, dopplers, _) = signals.shape, results.shape
+    work, pairs, folded = space[first], (symbols + 1) // 2, SCRATCH * dopplers * frequencies
+    by_frequency, by_lag = in_scratch(plan, dopplers)
+    for tile in range(first, last):
+        lane = tile * WIDTH
         for signal in range(len(signals)):
             for dimension in range(dimensions):
                 for f in range(frequencies):
+                    row = signals[signal, dimension, f]
                     for n in range(pairs):
                         mirror = symbols - 1 - n
-                        early = signals[signal, dimension, f, n] * get(pilots, f * symbols + n, 0, WIDTH)
-                        late = signals[signal, dimension, f, np.uintp(mirror)] * get(
-                            pilots, f * symbols + mirror, 0, WIDTH
-                        )
-                        put(folded, 2 * n, 0, early + late)
-                        put(folded, 2 * n + 1, 0, turn(early - late))
-                    _doppler_dft(by_frequency, f * dopplers, dopplers, tones, folded)
-                by_lag = inverse_dft(values, spare, radices, matrices).reshape(-1, WIDTH)
-                for i in range(len(sums)):
-                    value = get(by_lag, i, 0, WIDTH)
-                    put(sums, i, 0, add_parts(get(sums, i, 0, WIDTH) if dimension else zeros(WIDTH), value, value))
-            for lane in range(min(WIDTH, len(spectra) - group) if dimensions else 0):
-                for lag in range(lags):
-                    for q in range(dopplers):
-                        parts = sums[lag * dopplers + q, lane]
-                        if parts.real + parts.imag > energy[group + lane, lag, q]:
-                            energy[group + lane, lag, q], best[group + lane, lag, q] = parts.real + parts.imag, signal
-
-
-@leaf
-def _gather(pilots: np.ndarray, spectra: np.ndarray, first: int) -> None:
-    """pilots[(f, n), lane] = conj(spectra[first + lane, n, f]); the last device fills any lanes left over."""
-    devices, symbols, frequencies = spectra.shape
-    for n in range(symbols):
-        for f in range(frequencies):
-            for lane in range(WIDTH):
-                device = np.uintp(min(first + lane, devices - 1))
-                pilots[np.uintp(f * symbols + n), lane] = spectra[device, n, f].conjugate()
-
-
-@inner_inlined
-def _doppler_dft(out: np.ndarray, at: int, dopplers: int, tones: np.ndarray, folded: np.ndarray) -> None:
-    """out[at + Doppler] = sum_n tone[Doppler, n] row[n], from `_folded_tones` and the rows' even and odd parts."""
-    last = tones.shape[1] - 1
-    for q0 in range(0, last + 1, 3):
-        q1, q2 = min(q0 + 1, last), min(q0 + 2, last)
-        even0 = even1 = even2 = odd0 = odd1 = odd2 = zeros(WIDTH)
-        for n in range(tones.shape[2]):
-            even, odd = get(folded, 2 * n, 0, WIDTH), get(folded, 2 * n + 1, 0, WIDTH)
-            even0, odd0 = even0 + tones[0, np.uintp(q0), n] * even, odd0 + tones[1, np.uintp(q0), n] * odd
-            even1, odd1 = even1 + tones[0, np.uintp(q1), n] * even, odd1 + tones[1, np.uintp(q1), n] * odd
-            even2, odd2 = even2 + tones[0, np.uintp(q2), n] * even, odd2 + tones[1, np.uintp(q2), n] * odd
-        put_pair(out, at + q0, at + dopplers - 1 - q0, 0, even0, odd0)
-        put_pair(out, at + q1, at + dopplers - 1 - q1, 0, even1, odd1)
-        put_pair(out, at + q2, at + dopplers - 1 - q2, 0, even2, odd2)
+                        early = row[np.uintp(n)] * load(pilots, (tile, f, n))
+                        late = row[np.uintp(mirror)] * load(pilots, (tile, f, mirror))
+                        store(work, (folded + n,), early + late)
+                        store(work, (folded + pairs + n,), turn(early - late))
+                    folded_product(work, (by_frequency + f * dopplers, 1), dopplers, tones, pairs, folded)
+                transform(work, by_lag, by_frequency, dopplers, plan)
+                for i in range(lags * dopplers):
+                    store(sums, (tile, i), load(sums, (tile, i)) + power(load(work, (by_lag + i,))))
+            for lag in range(lags):
+                for q in range(dopplers):
+                    new, old = load(sums, (tile, lag * dopplers + q)), load(results, (0, lag, q, lane))
+                    best = where_above(new, old, np.float32(signal), load(results, (1, lag, q, lane)))
+                    store(results, (0, lag, q, lane), where_above(new, old, new, old))
+                    store(results, (1, lag, q, lane), best)
+                    store(sums, (tile, lag * dopplers + q), np.float32(0))

@@ -1,6 +1,7 @@
 """The direction of a spatial signature, on any array."""
 
 import logging
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -92,9 +93,8 @@ def nearest_direction(
             found = oy, oz, 0j, 0.0, 0.0
             for stage in range(coloured, 2 if len(whitener) else 1):
                 found = _climb(beams, signature, whitener[: len(whitener) if stage else 0], found[0], found[1])
-            margin = (
-                1e-6 * found[3] if found[0] ** 2 + found[1] ** 2 > best[0] ** 2 + best[1] ** 2 else -1e-6 * found[3]
-            )
+            is_further = found[0] * found[0] + found[1] * found[1] > best[0] * best[0] + best[1] * best[1]
+            margin = 1e-6 * found[3] if is_further else -1e-6 * found[3]
             if found[4] + (0.0 if beams.regular else margin) < best[4]:  # of two aliases, the nearer to the boresight
                 best = found
     return best
@@ -112,7 +112,7 @@ def _climb(
     for steps in range(_MOST_STEPS + 1):
         for a in range(antennas):
             phase = 2 * np.pi * (places[a, 0] * oy + places[a, 1] * oz)
-            element = complex(np.cos(phase), np.sin(phase))
+            element = complex(math.cos(phase), math.sin(phase))
             plain[0, a], plain[3, a] = element, signature[0, a]
             for axis in range(2):
                 plain[1 + axis, a] = 2j * np.pi * (places[a, axis] - places[0, axis]) * element
@@ -120,9 +120,9 @@ def _climb(
             dots(rows, plain, whitener, False)
         dots(gram, rows, rows[:1], False)
         norm, left = gram[0, 0].real + 1e-30, 0.0
-        gain = complex(gram[3, 0]) / norm
+        gain = complex(gram[3, 0]) * (1 / norm)
         for i in range(1, 4):  # leave in each what the steering vector does not explain
-            share = np.complex64(gram[i, 0] / norm)
+            share = np.complex64(gram[i, 0] * (1 / norm))
             for a in range(antennas):
                 rows[i, a] -= share * rows[0, a]
         dots(gram, rows, rows, True)

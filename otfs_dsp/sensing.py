@@ -14,6 +14,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from otfs_dsp.correlation import Bank
 from otfs_dsp.kernels.dft import constant, dft_matrix
 from otfs_dsp.kernels.memory import empty
 from otfs_dsp.kernels.simd import matmul
@@ -22,7 +23,7 @@ from otfs_dsp.link import Link
 from otfs_dsp.pilots import pilot_grids
 from otfs_dsp.row_groups import adjoint_tiles, forward_tiles, group_rows
 
-_WORTH_A_TRANSFORM = 11  # rows of one device
+_WORTH_A_TRANSFORM = 8  # rows of one device
 
 PhaseRamps = Mapping[tuple[int, int], float]
 """The paper's phase matrix: the Doppler in Hz of each (device, tap) that has a path."""
@@ -47,6 +48,12 @@ def pilot_spectra(link: Link) -> np.ndarray:
     return constant(
         np.fft.fft(np.fft.ifft(pilot_grids(link), axis=2, norm="ortho"), axis=1, norm="ortho").swapaxes(1, 2)
     )
+
+
+@lru_cache(maxsize=4)
+def pilot_bank(link: Link) -> Bank:
+    """The same, to correlate with."""
+    return Bank.of(pilot_spectra(link))
 
 
 @lru_cache(maxsize=4)

@@ -51,7 +51,7 @@ class _Previewed(Block):
     """A block that takes a stream. The first of a chain notices a pause, and the others follow."""
 
     def __init__(self, block: Block, source_rate: float, is_first: bool) -> None:
-        self.input, self.output = block.input, block.output
+        self.input, self.output, self.takes_turns = block.input, block.output, block.takes_turns
         self._block, self._source_rate, self._is_first = block, source_rate, is_first
         self._gives_stream = block.output is not None and block.output.domain is Domain.STREAM
 

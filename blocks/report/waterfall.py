@@ -1,7 +1,7 @@
 """The spectrum of a run against time. However long the run is, this stays small."""
 
 import numpy as np
-from scipy.fft import fft
+from numpy.fft import fft
 
 from blocks.runtime.frame import Domain, Frame
 

@@ -18,12 +18,14 @@ class Block:
     Attributes:
         stateless: `work` depends on its frame alone, so that replicas may share out the frames.
         local: it stays in the caller's process when the others get their own, so that its results can be read there.
+        takes_turns: it only computes, and waits for nothing. On small frames such blocks run one at a time, in batches.
     """
 
     input: Port | None = Port()
     output: Port | None = Port()
     stateless: bool = False
     local: bool = False
+    takes_turns: bool = False
 
     @property
     def name(self) -> str:

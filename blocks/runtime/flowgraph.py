@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Collection
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import pairwise
@@ -70,18 +71,19 @@ class Flowgraph:
         self._blocks, self._upstream = known, upstream
         return self
 
-    def run(self, *, processes: bool = False) -> list[BlockStats]:
+    def run(self, *, processes: bool | Collection[Block] = False) -> list[BlockStats]:
         """Run until every source has ended and every frame has arrived. Raises BlockError if a block fails.
 
         Each block gets a thread. With `processes`, each gets a process instead, except that sinks stay in this one.
+        It may also list the blocks that are to get one.
         """
         self._control.stop = self._control.finish = False
         with ExitStack() as stack:
             # BLAS threads would only fight the blocks for the cores, and make the rounding depend on their number.
             stack.enter_context(threadpool_limits(1))
-            folder = stack.enter_context(socket_folder()) if processes else None
-            runners = self._runners(f"ipc://{folder}" if processes else "inproc://edge")
-            self._execute(runners, processes)
+            apart = self._apart(processes)
+            runners = self._runners(apart, stack.enter_context(socket_folder()) if apart else "")
+            self._execute(runners, apart)
         return [_stats(runner) for runner in runners]
 
     def stop(self) -> None:
@@ -92,7 +94,14 @@ class Flowgraph:
         """From a block, another thread or a signal handler: end the sources now, and let every frame arrive."""
         self._control.finish = True
 
-    def _runners(self, prefix: str) -> list[Runner]:
+    def _apart(self, processes: bool | Collection[Block]) -> set[Block]:
+        if not isinstance(processes, Collection):
+            processes = self._blocks if processes else ()
+        elif strangers := [block for block in processes if block not in self._blocks]:
+            raise InputError(f"processes lists {strangers[0]!r:.60}, which is not a block of this flowgraph")
+        return {block for block in processes if not block.local}
+
+    def _runners(self, apart: set[Block], folder: str) -> list[Runner]:
         if not self._blocks:
             raise InputError("the flowgraph is empty")
         for block in self._blocks:
@@ -103,15 +112,16 @@ class Flowgraph:
         runners = {block: Runner(block, port, self._control) for block, port in ports.items()}
         for number, (block, consumer) in enumerate(runners.items()):
             for producer, port in zip(self._upstream.get(block, ()), input_ports(block), strict=True):
+                prefix = f"ipc://{folder}" if {producer, block} & apart else "inproc://edge"
                 edge = Edge(runners[producer], consumer, port, f"{prefix}/{number}-{len(consumer.inputs)}")
                 edge.producer.outputs.append(edge)
                 consumer.inputs.append(edge)
         return list(runners.values())
 
-    def _execute(self, runners: list[Runner], processes: bool) -> None:
+    def _execute(self, runners: list[Runner], apart: set[Block]) -> None:
         children: dict[Runner, BaseProcess] = {}
         threads: dict[Runner, threading.Thread] = {}
-        context = zmq.Context()
+        context, turns = zmq.Context(), threading.Lock()
         try:
             with ExitStack() as undo:
                 for runner in runners:
@@ -119,11 +129,11 @@ class Flowgraph:
                     undo.callback(_close_quietly, runner.block)
                 undo.pop_all()
             for runner in runners:
-                if processes and not runner.block.local:
+                if runner.block in apart:
                     children[runner] = fork(runner.block.name, runner.run)
             for runner in runners:
                 if runner not in children:
-                    thread = threading.Thread(target=runner.run, args=[context], name=runner.block.name, daemon=True)
+                    thread = threading.Thread(None, runner.run, runner.block.name, (context, turns), daemon=True)
                     thread.start()
                     threads[runner] = thread
             self._watch(runners, children)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 import time
 import traceback
 from collections.abc import Callable, Iterable, Sequence
@@ -18,12 +19,10 @@ from blocks.runtime.frame import Domain, Frame
 from blocks.runtime.in_step import InStep
 from blocks.runtime.junction import Junction
 from blocks.runtime.ports import Port, check_input, mismatch
-from blocks.runtime.sockets import PATIENCE_S, open_socket, receive, send
+from blocks.runtime.sockets import PATIENCE_S, QUEUE_FRAMES, open_socket, receive, send
 from blocks.runtime.status import Control, EdgeStatus, Status
+from blocks.runtime.turns import BATCH, Turn, is_small
 from otfs_dsp import InputError
-
-_SMALL = 1 << 14  # values in a frame
-_SMALL_QUEUE = 8
 
 
 class BlockError(RuntimeError):
@@ -73,11 +72,10 @@ class Edge:
     status: EdgeStatus = field(default_factory=lambda: RawValue(EdgeStatus))
 
     def open(self, context: zmq.Context, kind: int) -> zmq.Socket:
-        """Either end's socket. Small chunks of a stream queue deeper, so that threads take turns less often."""
-        gives = self.producer.gives
-        if gives.domain is Domain.STREAM and gives.link and gives.link.frame_samples * gives.link.antennas <= _SMALL:
-            return open_socket(context, kind, _SMALL_QUEUE)
-        return open_socket(context, kind)
+        """Either end's socket. Small frames queue deeper if they are chunks of a stream, or can go in batches."""
+        gives, is_batched = self.producer.gives, self.producer.block.takes_turns and self.consumer.block.takes_turns
+        is_deep = is_small(gives) and (is_batched or gives.domain is Domain.STREAM)
+        return open_socket(context, kind, BATCH if is_deep else QUEUE_FRAMES)
 
 
 @dataclass(eq=False)
@@ -95,11 +93,17 @@ class Runner:
         self.status: Status = RawValue(Status)
         self._caller = os.getpid()
 
-    def run(self, context: zmq.Context) -> None:
-        """Run to the end of the stream, a failure or a request to stop. Never raises."""
+    def run(self, context: zmq.Context, turns: "threading.Lock | None" = None) -> None:
+        """Run to the end of the stream, a failure or a request to stop. Never raises.
+
+        `turns` is shared by the threads of a process.
+        """
+        ports = [self.gives, *(edge.producer.gives for edge in self.inputs)]
+        self._turn = Turn(turns if self.block.takes_turns and any(map(is_small, ports)) else None)
         self._forked = os.getpid() != self._caller
         self._sockets: dict[Edge, zmq.Socket] = {}
         self._guarded(lambda: self._pump(context))
+        self._turn.end()
         self.status.closing = True
         self._guarded(self.block.close)
         for socket in self._sockets.values():
@@ -151,6 +155,7 @@ class Runner:
             edge.status.closed = True
         self._emit(block.finish)
         self._send(message.END)
+        self._turn.end()
         self.status.finished = True
         # Closing an ipc socket discards what its reader has not yet taken.
         self._wait(lambda: all(edge.status.closed for edge in self.outputs))
@@ -161,6 +166,7 @@ class Runner:
         socket = self._sockets[edge]
         while True:
             self._check_wanted()
+            self._turn.end_if_empty(socket)
             if (parts := receive(socket)) is None:
                 self._idle(edge)
             elif frame := self._frame(edge, parts):
@@ -207,6 +213,7 @@ class Runner:
         """The frame in a message that came along an edge, or None for the end."""
         status, gives = self.status, edge.producer.gives
         status.waits_on = 0
+        self._turn.take()
         if (frame := message.decode(parts, gives.link)) is None:
             edge.status.closed = True
             return None
@@ -232,6 +239,7 @@ class Runner:
                 self._check_wanted()
                 if self.control.finish:
                     return
+            self._turn.take()
             began = time.perf_counter()
         status.busy_s += time.perf_counter() - began
 
@@ -244,6 +252,7 @@ class Runner:
 
     def _send(self, parts: Sequence[Any]) -> None:
         for place, edge in enumerate(self.outputs, 1 + len(self.inputs)):
+            self._turn.end_if_full(self._sockets[edge])
             while not edge.status.closed and not send(self._sockets[edge], parts):
                 self.status.waits_on = place
                 self._check()

@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import zmq
@@ -19,11 +20,18 @@ _SHORT_FOLDERS = "/tmp", "/var/tmp", "/dev/shm"
 
 def socket_folder() -> tempfile.TemporaryDirectory[str]:
     """A private folder for ipc:// sockets: under TMPDIR, unless that would make their paths too long."""
-    usual = tempfile.gettempdir()
-    for parent in (usual, *_SHORT_FOLDERS):
-        if len(os.fsencode(parent)) <= _LONGEST_FOLDER and os.access(parent, os.W_OK | os.X_OK):
-            return tempfile.TemporaryDirectory(prefix="otfs-", dir=parent)
+    if parent := place_for_sockets():
+        return tempfile.TemporaryDirectory(prefix="otfs-", dir=parent)
     raise InputError(f"TMPDIR is too long for a socket, and /tmp is not writable; the limit is {_LONGEST_FOLDER} bytes")
+
+
+def place_for_sockets() -> str | None:
+    """Where `socket_folder` would make one, if anywhere."""
+    parents = list(_SHORT_FOLDERS)
+    with suppress(FileNotFoundError):  # no folder is writable
+        parents.insert(0, tempfile.gettempdir())
+    suitable = (p for p in parents if len(os.fsencode(p)) <= _LONGEST_FOLDER and os.access(p, os.W_OK | os.X_OK))
+    return next(suitable, None)
 
 
 def open_socket(context: zmq.Context, kind: int, queue: int = QUEUE_FRAMES) -> zmq.Socket:

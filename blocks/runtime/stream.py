@@ -41,10 +41,10 @@ class SampleBuffer:
             position += len(chunk)
         if len(pieces) == 1 and len(pieces[0]) == count:
             return pieces[0]
-        before = min(max(self.start - first, 0), count)
-        after = count - before - sum(map(len, pieces))
-        silence = np.zeros((max(before, after), self._antennas), np.complex64)
-        return np.concatenate([silence[:before], *pieces, silence[:after]], out=empty((count, self._antennas)))
+        if missing := count - sum(map(len, pieces)):
+            silence, before = np.zeros((missing, self._antennas), np.complex64), max(self.start - first, 0)
+            pieces = [silence[:before], *pieces, silence[before:]]
+        return np.concatenate(pieces, out=empty((count, self._antennas))) if count else empty((0, self._antennas))
 
 
 class FrameCutter(Block):
@@ -53,6 +53,8 @@ class FrameCutter(Block):
     If the stream was resampled, `source_rate` makes `sample_start` count the samples of the original. A frame has the
     tags of the chunks that it overlaps, and its time by their clock.
     """
+
+    takes_turns = True
 
     def __init__(self, link: Link, *, source_rate: float | None = None) -> None:
         self.input = Port(Domain.STREAM, link)

@@ -40,6 +40,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a run uses no more, and idle ones spin while it starts
     status: list[Any] = [1]
     atexit.register(_leave, status)  # the first to be registered is the last to run
     try:

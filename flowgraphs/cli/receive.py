@@ -17,6 +17,7 @@ from blocks.live.view import LiveView
 from blocks.live.warm_up import WarmUp
 from blocks.pipe_source import PipeSource
 from blocks.recording.utc import parse_utc
+from blocks.runtime.processes import processor_s
 from flowgraphs.cli import receiver as shared
 from flowgraphs.cli import replay as reading
 from flowgraphs.cli.terminal import counted, printable, say
@@ -81,7 +82,7 @@ def receive(
         drops = isinstance(radio, GnuRadioSource) and radio.pattern == "pub"  # a publisher would drop them unsaid
         backlog = Backlog(radio, drops=drops, start="now" if start == "now" else start_ns)
         run = shared.Run(receiver, [backlog], radio.origin, watched)
-        if detector == "pursuit" and not processes:
+        if detector == "pursuit":
             with unheard():
                 spare = replace(receiver, aligned=False).stages(backlog.output, backlog.frequency_hz)
             run.graph.connect(run.last, WarmUp([*spare.framing, *spare.front, *spare.back]))
@@ -178,4 +179,4 @@ class _Pace:
         return f"Took {signal_s:.3f} s of signal in {now - self._began:.1f} s; samples missing: {self._backlog.lost}."
 
     def _reading(self) -> tuple[float, float, float]:
-        return time.monotonic(), self._backlog.samples / self._backlog.sample_rate, time.process_time()
+        return time.monotonic(), self._backlog.samples / self._backlog.sample_rate, processor_s()

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import sys
 import threading
 import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,14 +17,20 @@ from typer import Option
 import blocks
 from blocks import Block, Domain, Flowgraph, Port, ReportSink, SigmfSource, Sink, Source
 from blocks.chain import Stages, default_detector, receiver_stages
+from blocks.compile_ahead import compiling_ahead
 from blocks.live.backlog import Backlog
 from blocks.live.pauses import through_pauses
+from blocks.runtime.abreast import Abreast
+from blocks.runtime.sockets import place_for_sockets
+from blocks.runtime.turns import is_small
 from flowgraphs.calibration_file import load_calibration
 from flowgraphs.cli.summary import Inquest, Meter
 from flowgraphs.cli.terminal import counted, printable, say
 from otfs_dsp import InputError
 from otfs_dsp.acquisition.calibration import Calibration
 from otfs_dsp.detectors import DETECTORS
+from otfs_dsp.kernels.jit import cores
+from otfs_dsp.kernels.memory import keep_freed_memory
 
 log = logging.getLogger("otfs")
 
@@ -113,6 +120,7 @@ class Run:
         source, port = head[0], head[-1].output
         assert isinstance(source, Source) and port and port.link
         self._options, self._source, self._port = options, source, port
+        self._detector = options.detector or default_detector(port.link)
         self._frequency_hz: float | None = getattr(source, "frequency_hz", None)
         stages = self._replicated(options.stages(port, self._frequency_hz))
         chain = [*stages.framing, *stages.front, *stages.back]
@@ -122,6 +130,8 @@ class Run:
                 block.warns = False  # the inquest says more
         if isinstance(source, Backlog):
             chain = through_pauses(chain, source.sample_rate)
+        costly = len(stages.back) or min(len(stages.front), 1)  # a burst receiver does the work of them all
+        self._apart = chain[len(chain) - costly :] if self._gains_by_processes() else []
         self.graph, self.last = Flowgraph().connect(*head, *chain), [*head, *chain][-1]
         is_slotted, is_live = port.link.slotted, isinstance(source, Backlog)
         self._meter = Meter("frame" if is_slotted else "burst", source.length if is_slotted else None, not is_live)
@@ -132,7 +142,7 @@ class Run:
         if options.estimates:
             self._connect(blocks.EstimatesSink(options.estimates, overwrite=options.overwrite))
         if report or options.report:
-            title = printable(f"{title}, {options.detector or default_detector(port.link)}")
+            title = printable(f"{title}, {self._detector}")
             self._add_report(report or ReportSink(options.report), title, head[-1])
         if options.record:
             is_cut = stages.framing and not options.record_stream
@@ -143,9 +153,11 @@ class Run:
     def complete(self) -> None:
         """Run to the end or to an interrupt, and sum up."""
         options, meter, source = self._options, self._meter, self._source
+        keep_freed_memory()
         try:
-            with _ending_at_interrupt(source.end if isinstance(source, Backlog) else self.graph.finish):
-                stats = self.graph.run(processes=options.processes)
+            end = source.end if isinstance(source, Backlog) else self.graph.finish
+            with compiling_ahead(self._detector), _ending_at_interrupt(end):
+                stats = self.graph.run(processes=options.processes or self._apart)
         except KeyboardInterrupt:
             say(f"interrupted after {counted(meter.frames, meter.unit)}")
             if self._inquest and isinstance(source, Backlog) and source.samples:
@@ -160,12 +172,20 @@ class Run:
         if options.stats:
             meter.show_stats(stats, isinstance(source, Backlog))
 
+    def _gains_by_processes(self) -> bool:
+        """Small frames are mostly Python, so only a process can use another core; and they are cheap to send to one."""
+        return is_small(self._port) and self._can_share() and sys.platform == "linux" and bool(place_for_sockets())
+
+    def _can_share(self) -> bool:
+        """Whether to spread detection over the cores unasked. A user's own detector may not expect that."""
+        return cores() > 1 and self._options.detector in (None, *DETECTORS)
+
     def _connect(self, *sinks: Sink) -> None:
         for sink in sinks:
             self.graph.connect(self.last, sink)
 
     def _replicated(self, stages: Stages) -> Stages:
-        """With replicas of the costly blocks, if that was asked for."""
+        """With replicas of the costly blocks, if that was asked for; or else with two large frames in the detector."""
         workers, scheduler = self._options.workers, self._options.scheduler
         if scheduler and workers > 1:
             raise InputError("give either --workers or --scheduler")
@@ -175,6 +195,9 @@ class Run:
             return replace(stages, back=[ClusterReplicas(*stages.back, address=scheduler)])
         if stages.back and workers > 1:
             return replace(stages, back=[blocks.Replicas(*stages.back, workers=workers)])
+        is_detecting = stages.back and isinstance(stages.back[0], blocks.Detector)
+        if is_detecting and self._can_share() and not is_small(self._port):
+            return replace(stages, back=[Abreast(stages.back[0]), *stages.back[1:]])
         if stages.front and (scheduler or workers > 1):
             log.warning("bursts depend on one another, so %s is not used", "--scheduler" if scheduler else "--workers")
         return stages

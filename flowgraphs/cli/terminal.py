@@ -35,14 +35,16 @@ class Notices(logging.Handler):
 
 def show_notices() -> None:
     """From now on, show the library's warnings, and say once why nothing seems to be happening while it compiles."""
+    from multiprocessing.sharedctypes import RawValue
+
     from numba.core import event
 
     class CompileNotice(event.Listener):
-        said = False
+        said = RawValue("b")  # by any of the run's processes
 
         def on_start(self, _: event.Event) -> None:
-            if not self.said:
-                self.said = True
+            if not self.said.value:
+                self.said.value = 1
                 say("Compiling kernels with Numba. This takes up to a minute, and the result is kept for next time.")
 
         def on_end(self, _: event.Event) -> None:

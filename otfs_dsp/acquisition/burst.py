@@ -10,22 +10,23 @@ from functools import lru_cache, partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg.blas import cgeru
-from scipy.special import gammainccinv
 
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.acquisition.burst_beam import Beamformer
 from otfs_dsp.acquisition.burst_search import whitened
 from otfs_dsp.acquisition.resample import Interpolator, matched_filter
-from otfs_dsp.channel import delay_taps, rotation, time_scale, tone
+from otfs_dsp.channel import delay_taps, time_scale
 from otfs_dsp.detectors.pursuit.beam import fit_beam
 from otfs_dsp.devices import Device, Path
 from otfs_dsp.kernels.dft import constant
+from otfs_dsp.kernels.phasors import add_products, phasors
+from otfs_dsp.kernels.simd import dots
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.modem import demodulate, device_grid, modulate
 from otfs_dsp.packets.decoding import decode_frame
 from otfs_dsp.packets.packet import encode_packet
+from otfs_dsp.thresholds import energy_threshold
 
 _SIGNIFICANT = 14.0  # a path shows at a delay where the pilot matches this many times better than noise does
 _WEAKEST_PATH = 0.02  # of the strongest's power; below that are the pilot's own sidelobes
@@ -85,13 +86,13 @@ class Burst:
         old_signature, old_waveform = self.signature, self._waveform
         self.tries, self.disturbance = self.tries + 1, 0.0
         if self.paths:
-            _add(residual, old_waveform, old_signature)
+            add_products(residual, old_waveform, old_signature[None])
             if self.payload is None:
                 self.doppler_hz += Device(self.device, self.paths).strongest.doppler_hz
                 self.paths = ()
         self._fit(residual)
         if self.paths:
-            _add(residual, self._waveform, -self.signature)
+            add_products(residual, self._waveform, -self.signature[None])
         else:
             self.signature = np.zeros_like(old_signature)
         return _distance(old_signature, old_waveform, self.signature, self._waveform) / len(residual)
@@ -113,19 +114,17 @@ class Burst:
 
         It is of the burst's part of the `residual`, or without that, of what was cancelled from it.
         """
-        link, shift = self._link, self._shift().conj()[:, None]
-        samples = self._cut(
-            (self._waveform[:, None] if residual is None else residual) * shift, origin, 1.0, link.frame_samples
-        )
-        turn = tone(self.doppler_hz / link.sample_rate, origin - self.first / self._ratio, len(samples), np.complex64)
-        samples *= turn[:, None]
-        return samples * self.signature if residual is None else samples
+        link, back = self._link, self._shift().conj()
+        still = (self._waveform * back)[:, None] if residual is None else _turned(residual, back)
+        samples = self._cut(still, origin, 1.0, link.frame_samples)
+        turns = phasors(origin - self.first / self._ratio, 1, len(samples), self.doppler_hz / link.sample_rate)
+        return _turned(self.signature[None], samples[:, 0] * turns) if residual is None else _turned(samples, turns)
 
     def _fit(self, samples: np.ndarray) -> None:
         """Until its end, this works on the samples once they are shifted, cut and whitened, and in those units."""
         link, beam_link, shape = self._link, self._beam_link, (self._link.doppler_bins, self._link.symbol_samples)
         shift, scale = self._shift(), time_scale(link, self.doppler_hz) if self._ratio > 1 else 1.0
-        samples, paths = samples * shift.conj()[:, None], self.paths
+        samples, paths = _turned(samples, shift.conj()), self.paths
         if paths:
             samples = self._cut(samples, self.start, scale, link.frame_samples)
             values, colour = whitened(samples)
@@ -176,14 +175,15 @@ class Burst:
         """
         link, reach = self._link, self._link.guard_bins + 1
         pilot = _pilot(link, self.device)
-        shifted = sliding_window_view(np.pad(pilot.conj(), 2 * reach), len(values))[::-1]
-        matches = np.ascontiguousarray(shifted) @ values  # [delay, dimension]
+        matches = np.empty((values.shape[1], 2 * reach + 1), np.complex64)
+        dots(matches, np.ascontiguousarray(values.T), _delayed_pilots(link, self.device, reach), False)
+        matches = matches.T  # [delay, dimension]
         peak = reach - 1 + int(np.argmax(np.linalg.norm(matches[reach - 1 : reach + 2], axis=1)))
-        level = np.abs(pilot) ** 2 @ (np.abs(values[peak:][: len(pilot)]) ** 2).mean(axis=1) + 1e-30
+        level = (np.abs(pilot) ** 2 @ values[peak:][: len(pilot)].view(np.float32) ** 2).sum() / values.shape[1] + 1e-30
         profile = np.abs(matches @ matches[peak].conj()) ** 2 / (energy(matches[peak]) * level + 1e-30)
-        self.evidence = float(profile[peak] / gammainccinv(values.shape[1], _FALSE_ALARM))
+        self.evidence = float(profile[peak] / energy_threshold(values.shape[1], _FALSE_ALARM))
         # A pulse between two taps shows on both, in the inverse ratio of its distances from them.
-        before, at, after = np.sqrt(np.pad(profile, 1)[peak : peak + 3])
+        before, at, after = np.sqrt([0, *profile.tolist(), 0][peak : peak + 3])
         strongest = peak + float((after - before) / (at + max(before, after) + 1e-30))
         if self._ratio > 1 and abs(self.start + strongest - self.anchor / self._ratio) < 2:
             if self.tries == 1 and abs(self.start + strongest - self._strongest) > _OFF_THE_TAP:
@@ -198,7 +198,7 @@ class Burst:
     def _shift(self) -> np.ndarray:
         """The burst's Doppler, over its part of the stream."""
         cycles = self.doppler_hz / self._link.sample_rate / self._ratio
-        return tone(cycles, 0, self.last - self.first, np.complex64)
+        return phasors(0, 1, self.last - self.first, cycles)
 
     def _cut(self, samples: np.ndarray, start: float, scale: float, count: int) -> np.ndarray:
         """Samples at the link's rate from the time `start`, out of the burst's part of a stream at zero Doppler."""
@@ -214,15 +214,16 @@ def _through(
     """What paths make of the samples `sent`, at `count` times that are `step` apart from the time `first`."""
     sent, total = sent.astype(np.complex64)[:, None], np.zeros(count, np.complex64)
     for path in paths:
-        late = replace(path, delay_s=path.delay_s - first / link.sample_rate)
-        turn = rotation(link, late, step, count, np.complex64) * np.complex64(path.gain)
-        total += turn * _shaper(link.rolloff, filtered).at(sent, -delay_taps(link, late), step, range(count))[:, 0]
+        start, rate = first - delay_taps(link, path), link.sample_rate
+        turn = phasors(start / rate, step / rate, count, path.doppler_hz, path.doppler_rate_hz_s)
+        shaped = _shaper(link.rolloff, filtered).at(sent, start, step, range(count))[:, 0]
+        total += np.complex64(path.gain) * turn * shaped
     return total
 
 
-def _add(samples: np.ndarray, waveform: np.ndarray, signature: np.ndarray) -> None:
-    """samples[time, antenna] += waveform[time] signature[antenna]."""
-    cgeru(1, signature, waveform, a=samples.T, overwrite_a=True)
+def _turned(samples: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """samples[time, antenna] turns[time]; one row of samples serves for all."""
+    return add_products(np.zeros((len(turns), samples.shape[1]), np.complex64), turns, samples)
 
 
 @lru_cache(maxsize=4)
@@ -238,6 +239,12 @@ def _beam_link(link: Link) -> Link:
 def _pilot(link: Link, device: int) -> np.ndarray:
     """What a device sends apart from its data: [time]."""
     return constant(modulate(link, device_grid(link, device)))
+
+
+@lru_cache(maxsize=1024)
+def _delayed_pilots(link: Link, device: int, reach: int) -> np.ndarray:
+    """That, from 0 to 2 `reach` samples late: a view [delay, time]."""
+    return sliding_window_view(np.pad(_pilot(link, device), 2 * reach), link.frame_samples + 2 * reach)[::-1]
 
 
 @lru_cache(maxsize=4)

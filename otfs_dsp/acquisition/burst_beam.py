@@ -1,5 +1,7 @@
 """A beam towards one burst, away from the others, which come and go while it lasts."""
 
+from functools import lru_cache
+
 import numpy as np
 
 _SAMPLES_A_DIMENSION = 40  # in one covariance; a beam made from it then loses about 0.1 dB
@@ -25,8 +27,7 @@ class Beamformer:
         self._inverse = np.linalg.inv(whole + loading)[None]
         span = max(-(-_SAMPLES_A_DIMENSION * dimensions // length), 2) | 1
         if 2 * span < count:
-            near = np.abs(np.arange(count) - np.clip(np.arange(count), span // 2, count - 1 - span // 2)[:, None])
-            local = np.tensordot((near <= span // 2).astype(np.float32) / span, scatter, 1)
+            local = (_moving_mean(count, span) @ scatter.reshape(count, -1)).reshape(scatter.shape)
             excess = self._inverse @ local - np.eye(dimensions, dtype=np.float32)
             if np.einsum("nij,nji->", excess, excess).real / count > _UNSTEADY * dimensions**2 / (span * length):
                 self._inverse = np.linalg.inv(local + loading)
@@ -46,3 +47,10 @@ class Beamformer:
         powers = 1 / np.maximum((weights @ signature.conj()).real, np.float32(1e-30))
         beam = self._symbols @ (weights.conj() * powers[:, None])[..., None]
         return beam[..., 0], np.broadcast_to(powers, len(beam))
+
+
+@lru_cache(maxsize=8)
+def _moving_mean(count: int, span: int) -> np.ndarray:
+    """The matrix that averages the `span` symbols around each, or the first or last so many."""
+    near = np.abs(np.arange(count) - np.clip(np.arange(count), span // 2, count - 1 - span // 2)[:, None])
+    return ((near <= span // 2) / span).astype(np.complex64)

@@ -12,21 +12,21 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import fft, next_fast_len
-from scipy.linalg.blas import cherk
-from scipy.special import gammainccinv
 
 from otfs_dsp.acquisition.pulse import shape
-from otfs_dsp.correlation import count_signals
-from otfs_dsp.kernels.dft import constant
-from otfs_dsp.kernels.jit import kernel, spread
-from otfs_dsp.kernels.lanes import WIDTH, add_parts, get, put
-from otfs_dsp.kernels.memory import aligned, zeros
+from otfs_dsp.correlation import count_signals, principal_axes
+from otfs_dsp.kernels.dft import constant, fast_length
+from otfs_dsp.kernels.jit import bare, cores, kernel, spread
+from otfs_dsp.kernels.lanes import WIDTH
+from otfs_dsp.kernels.memory import empty
+from otfs_dsp.kernels.planes import filled, load, power, store, where_above
 from otfs_dsp.kernels.simd import read_only
-from otfs_dsp.kernels.stockham import inverse_dft, inverse_dft_stages
+from otfs_dsp.kernels.stockham import Plan, dft_plan, in_scratch, transform
+from otfs_dsp.kernels.tiles import to_tiles
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.modem import device_grid, modulate
+from otfs_dsp.thresholds import energy_threshold
 
 # What a thorough look needs for the weakest burst of each code rate: lags, and false proposals to be put up with.
 _EFFORT = {"1/2": (3, 0.2), "1/4": (8, 1.0), "1/8": (20, 8.0), "1/16": (30, 40.0)}
@@ -35,7 +35,6 @@ _LEAST_DIMENSIONS = 4
 _CROWDED = 16  # dimensions; with more than this, each product is noisier, and twice the lags are used
 _DOPPLER_STEPS = 2  # in a bin
 _MOST_FAILURES = 2  # proposals that do not match, after which the less likely ones are let go
-_PRECISION = 1e-6  # eigenvalues below this share of the largest are rounding
 
 
 class Match(NamedTuple):
@@ -48,13 +47,11 @@ class Match(NamedTuple):
 
 def whitened(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[time, antenna] as its dimensions that hold signals, each at unit power; and the matrix that takes them back."""
-    parts = samples.view(np.float32)
-    level = max(float(parts.max()), -float(parts.min()), 1e-30)
-    if not 1e-9 < level < 1e9:  # squares would leave single precision
+    if not 1e-15 < energy(samples) < 1e20:  # squares would leave single precision
+        level = float(np.abs(samples.view(np.float32)).max())
         values, colour = whitened(samples / np.float32(level)) if level > 1e-30 else (samples, np.eye(samples.shape[1]))
-        return values, colour * level
-    powers, axes = np.linalg.eigh(cherk(1, samples.T, lower=1).astype(complex).conj())
-    powers, axes = np.maximum(powers[::-1], _PRECISION * powers[-1]), axes[:, ::-1]
+        return values, colour * max(level, 1e-30)
+    powers, axes = principal_axes(samples, 0)
     rank = max(count_signals(powers, len(samples)), _LEAST_DIMENSIONS)
     rank = len(powers) if rank > len(powers) // 2 else rank  # the weakest dimension is then no measure of the noise
     sizes = np.sqrt(powers[:rank] / len(samples))
@@ -72,17 +69,17 @@ class BurstSearch:
     def __init__(self, link: Link, ratio: int) -> None:
         self._link, self._ratio = link, ratio
         self.length = 2 * link.frame_samples * ratio
-        self._size = next_fast_len(2 * link.frame_samples, real=True)
-        self._spectra = zeros((0, 0, self._size, WIDTH))
+        self._size = fast_length(2 * link.frame_samples)
         self._places = _template_places(link, ratio)
         # The turn from symbol to symbol repeats at the symbol rate. The ramp within one tells the repeats apart.
         self._symbol_rate = link.sample_rate / link.symbol_samples
         repeats = round(link.max_doppler_hz / self._symbol_rate + 0.05)
         self._repeats = np.arange(-repeats, repeats + 1) * self._symbol_rate
         self._times = np.arange(self._places.shape[1]) / ratio / link.sample_rate
+        self._repeat_ramps = np.exp(-2j * np.pi * np.outer(self._repeats, self._times))
         width = link.sample_rate / (link.guard_bins + link.pilot_bins) / 2
         bands = np.arange(-(side := round(link.max_doppler_hz / width)), side + 1) * width
-        self._ramps = constant(np.exp(-2j * np.pi * np.outer(bands, self._times)))
+        self._ramps = constant(np.exp(-2j * np.pi * np.outer(self._times, bands)))
 
     def find(self, samples: np.ndarray, thorough: bool, is_new: Callable[[int, int], bool]) -> list[tuple[int, Match]]:
         """Of the devices and starts that `propose` gives, those that are new and that `match`."""
@@ -107,23 +104,21 @@ class BurstSearch:
     def match(self, values: np.ndarray, device: int, start: int) -> Match:
         """The best match of a device's pilot near `start` in `values` [time, dimension], which are `whitened`."""
         link, ratio = self._link, self._ratio
-        template = _template(link, ratio, device).conj()
-        starts = start + np.array([-1 - ratio // 4, ratio // 4])
-        rows = values[starts[:, None, None] + self._places]  # [start, n, time, dimension]
-        rows *= template[..., None]
-        steps = _DOPPLER_STEPS * link.doppler_bins
-        by_band = self._ramps @ rows
-        spectrum = (_doppler_dft(steps, link.doppler_bins) @ by_band.reshape(*rows.shape[:2], -1)).view(np.float32)
-        parts = spectrum.reshape(len(starts), steps, len(self._ramps), -1)
-        power = np.einsum("sqbd,sqbd->sqb", parts, parts)
-        best, step, _ = np.unravel_index(power.argmax(), power.shape)
-        turn = np.fft.fftfreq(steps)[step]
-        folded = np.tensordot(np.exp(-2j * np.pi * turn * np.arange(link.doppler_bins)), rows[best], 1)
+        starts, steps = start + np.array([-1 - ratio // 4, ratio // 4]), _DOPPLER_STEPS * link.doppler_bins
+        rows = values.take(starts[:, None] + self._places[:, None], axis=0).swapaxes(2, 3)  # [n, start, dimension, t]
+        rows = np.multiply(rows, _template(link, ratio, device)[:, None, None], order="C")
+        by_band = (rows.reshape(-1, rows.shape[3]) @ self._ramps).reshape(link.doppler_bins, -1)
+        tones = _doppler_dft(steps, link.doppler_bins)
+        power = (np.abs(tones @ by_band) ** 2).reshape(steps, len(starts), values.shape[1], -1).sum(axis=2)
+        step, best, _ = np.unravel_index(power.argmax(), power.shape)
+        turn, rows = step / steps - (2 * step >= steps), rows[:, best].reshape(link.doppler_bins, -1)
+        folded = (tones[step] @ rows).reshape(values.shape[1], -1).T
         dopplers = turn * self._symbol_rate + self._repeats
-        energies = (np.abs(np.exp(-2j * np.pi * np.outer(dopplers, self._times)) @ folded) ** 2).sum(axis=1)
+        folded = folded * np.exp(-2j * np.pi * turn * self._symbol_rate * self._times)[:, None]
+        energies = (np.abs(self._repeat_ramps @ folded) ** 2).sum(axis=1)
         energies[np.abs(dopplers) > link.max_doppler_hz + self._symbol_rate / 2] = 0
         # Other bursts fill only the link's own band, so they match a pilot `ratio` times better than white noise does.
-        chance = ratio * gammainccinv(values.shape[1], 1e-2 / power.size) * energy(rows[best]) / values.shape[1] + 1e-30
+        chance = ratio * energy_threshold(values.shape[1], 1e-2 / power.size) * energy(rows) / values.shape[1] + 1e-30
         return Match(int(starts[best]), float(dopplers[energies.argmax()]), float(energies.max() / chance))
 
     def _proposals(self, values: np.ndarray, thorough: bool) -> list[tuple[int, int]]:
@@ -134,31 +129,28 @@ class BurstSearch:
             return []
         products = np.zeros((lags, self._size), np.complex64)
         _multiply(products, read_only(values.reshape(2 * link.frame_samples, -1)), link.symbol_samples)
-        if self._spectra.shape[1] < lags:
-            self._spectra = _product_spectra(link, self._size, lags)
-        peaks, places, means = (np.empty(len(self._spectra) * WIDTH, kind) for kind in (np.float32, int, np.float32))
-        given = self._spectra, fft(products, overwrite_x=True), link.frame_samples, *inverse_dft_stages(self._size)
-        spread(_strongest, len(self._spectra), peaks, places, means, *given, cost=20.0 * len(peaks) * products.size)
+        peaks, places, means = _strongest(_product_spectra(link, self._size, lags), products, link.frame_samples)
         cells = link.devices * link.frame_samples
-        threshold = gammainccinv(lags, false_proposals / cells) / lags * means[: link.devices].mean()
+        threshold = energy_threshold(lags, false_proposals / cells) / lags * means[: link.devices].mean()
         order = np.argsort(-peaks[: link.devices], kind="stable")
         return [(int(u), (int(places[u]) + 1) * self._ratio) for u in order if peaks[u] > threshold]
 
 
+@lru_cache(maxsize=4)
 def _product_spectra(link: Link, size: int, lags: int) -> np.ndarray:
-    """The conjugate spectrum of each pilot's product, at unit energy and two samples wide: [group, lag, f, lane].
+    """The conjugate spectrum of each pilot's product, at unit energy and two samples wide, with devices in tiles:
 
-    Device u is in lane u mod WIDTH of its group.
+    [tile, lag, f, lane].
     """
-    spectra = zeros((-(-link.devices // WIDTH), lags, size, WIDTH))
+    spectra = np.empty((lags, size, link.devices), np.complex64)
     for device in range(link.devices):
         pilot, products = modulate(link, device_grid(link, device)), np.zeros((lags, size), np.complex64)
         for product, distance in zip(products, count(link.symbol_samples, link.symbol_samples), strict=False):
             single = pilot[distance:] * pilot[:-distance].conj()
             wide = np.convolve(single, [1, 1])
             product[: len(wide)] = wide / (np.linalg.norm(wide) + 1e-30)
-        spectra[device // WIDTH, ..., device % WIDTH] = fft(products).conj()
-    return spectra
+        spectra[..., device] = np.fft.fft(products).conj()
+    return to_tiles(spectra)
 
 
 @kernel
@@ -190,42 +182,44 @@ def _multiply(products: np.ndarray, rows: np.ndarray, symbol: int) -> None:
             product[t] -= mean
 
 
-@kernel
-def _strongest(
+def _strongest(spectra: np.ndarray, products: np.ndarray, starts: int) -> np.ndarray:
+    """Each device's correlation at the first `starts`, in power summed over the lags: its peak, place and mean."""
+    (tiles, _, size, _), found = spectra.shape, np.empty((3, len(spectra) * WIDTH), np.float32)
+    space, sums = empty((min(tiles, cores()), 2 * size, WIDTH)), empty((min(tiles, cores()), starts, WIDTH), np.float32)
+    given = spectra, np.fft.fft(products, norm="ortho"), dft_plan(size, +1)
+    spread(_correlate, len(space), space, sums, found, *given, cost=20.0 * found.shape[1] * products.size)
+    return found
+
+
+@bare
+def _correlate(
     first: int,
     last: int,
-    peaks: np.ndarray,
-    places: np.ndarray,
-    means: np.ndarray,
+    space: np.ndarray,
+    sums: np.ndarray,
+    found: np.ndarray,
     spectra: np.ndarray,
     products: np.ndarray,
-    starts: int,
-    radices: np.ndarray,
-    matrices: np.ndarray,
+    plan: Plan,
 ) -> None:
-    """Each device's correlation at the first `starts`, in power summed over the lags: its peak, place and mean."""
-    lags, size = products.shape
-    values, spare, sums = aligned(size * WIDTH), aligned(size * WIDTH), aligned(starts * WIDTH).reshape(-1, WIDTH)
-    by_frequency = values.reshape(-1, WIDTH)
-    for group in range(first, last):
-        sums.fill(0)
+    """`_strongest` for some of as many shares of the tiles as there are spaces."""
+    (lags, size), starts, work, zero = products.shape, sums.shape[1], space[first], filled(np.float32(0))
+    source, result = in_scratch(plan, 1)
+    for tile in range(first * len(spectra) // len(space), last * len(spectra) // len(space)):
         for lag in range(lags):
-            templates = spectra[group, lag]
             for f in range(size):
-                put(by_frequency, f, 0, products[lag, f] * get(templates, f, 0, WIDTH))
-            by_start = inverse_dft(values, spare, radices, matrices).reshape(-1, WIDTH)
+                store(work, (source + f,), products[lag, f] * load(spectra, (tile, lag, f)))
+            transform(work, result, source, 1, plan)
             for t in range(starts):
-                value = get(by_start, t, 0, WIDTH)
-                put(sums, t, 0, add_parts(get(sums, t, 0, WIDTH), value, value))
-        for lane in range(WIDTH):
-            peak, place, total = np.float32(0), 0, np.float32(0)
-            for t in range(starts):
-                power = sums[t, lane].real + sums[t, lane].imag
-                total += power
-                if power > peak:
-                    peak, place = power, t
-            device = group * WIDTH + lane
-            peaks[device], places[device], means[device] = peak, place, total / starts
+                store(sums, (first, t), (load(sums, (first, t)) if lag else zero) + power(load(work, (result + t,))))
+        peak = place = total = zero
+        for t in range(starts):
+            value = load(sums, (first, t))
+            place, total = where_above(value, peak, np.float32(t), place), total + value
+            peak = where_above(value, peak, value, peak)
+        store(found, (0, tile * WIDTH), peak)
+        store(found, (1, tile * WIDTH), place)
+        store(found, (2, tile * WIDTH), total * np.float32(1 / starts))
 
 
 @lru_cache(maxsize=4)
@@ -241,7 +235,7 @@ def _template_places(link: Link, ratio: int) -> np.ndarray:
 
 @lru_cache(maxsize=1024)
 def _template(link: Link, ratio: int, device: int) -> np.ndarray:
-    """What a device sends at those places."""
+    """The conjugate of what a device sends at those places."""
     pilot = modulate(link, device_grid(link, device))
     shaped = shape(pilot, link.rolloff, np.zeros(1), 1 / ratio, math.ceil(len(pilot) * ratio), filtered=ratio == 1)
-    return constant(shaped[0, _template_places(link, ratio)])
+    return constant(shaped[0, _template_places(link, ratio)].conj())

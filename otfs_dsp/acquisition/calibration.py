@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import fft, ifft, next_fast_len
+from numpy.fft import fft, ifft
 
 from otfs_dsp.acquisition.cleaning import check_calibration
 from otfs_dsp.angle import steering
 from otfs_dsp.errors import InputError
+from otfs_dsp.kernels.dft import fast_length
 from otfs_dsp.link import Link
 
 _REACH = 128  # samples on each side of the filter that delays by a fraction
@@ -61,7 +62,7 @@ class Correction:
         """[time, antenna], without the first and last `reach` times."""
         count, firsts = len(samples) - 2 * self.reach, self.reach - _REACH + self._whole
         rows = np.array([samples[first:, a][: count + 2 * _REACH] for a, first in enumerate(firsts)])
-        size = next_fast_len(rows.shape[1])
+        size = fast_length(rows.shape[1])
         return ifft(fft(rows, size) * fft(self._filters, size))[:, 2 * _REACH :][:, :count].T
 
 
@@ -79,7 +80,7 @@ def measure(
     """
     spectrum = np.zeros((1, 1), complex)
     for captured, expected in bursts:
-        size = next_fast_len(len(captured))
+        size = fast_length(len(captured))
         product = fft(captured - captured.mean(axis=0), size, axis=0) * fft(expected, size).conj()[:, None]
         spectrum = spectrum + product * np.exp(-1j * np.angle(product[:, 0].sum()))
     delays, gains = map(np.array, zip(*(_peak(column, a) for a, column in enumerate(spectrum.T)), strict=True))

@@ -4,7 +4,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import gammainccinv
 
 from otfs_dsp.acquisition.levels import blank_impulses, measure, slice_length
 from otfs_dsp.acquisition.tones import Band, Narrow, remove_narrow
@@ -14,6 +13,7 @@ from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.simd import read_only
 from otfs_dsp.link import Link
 from otfs_dsp.modem import device_grid, modulate
+from otfs_dsp.thresholds import energy_threshold
 
 _DC_FALSE_ALARM = 1e-9
 _REPEATS = 3  # the end of the pilot is in a symbol three times, which up to triples the variance of the signal's mean
@@ -70,7 +70,7 @@ def dc_offset(samples: np.ndarray, oversampling: float = 1) -> np.ndarray | None
     level = np.sqrt(squares / count)
     powers, axes = principal_axes((samples - mean.astype(np.complex64)) / np.float32(level), 1e-12)
     evidence = (np.abs(count * mean / level @ axes) ** 2 / powers).sum()
-    return mean.astype(np.complex64) if evidence > repeats * gammainccinv(antennas, _DC_FALSE_ALARM) else None
+    return mean.astype(np.complex64) if evidence > repeats * energy_threshold(antennas, _DC_FALSE_ALARM) else None
 
 
 def check_calibration(link: Link, gains: np.ndarray) -> np.ndarray:

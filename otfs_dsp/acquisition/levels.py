@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh
+import scipy
 
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.simd import read_only
@@ -172,7 +172,7 @@ def _is_gain_step(link: Link, samples: np.ndarray, first: int, step: int, ratios
     one, other = (side.conj().T @ side / len(side) for side in (before, after))
     ridge = 1e-4 * one.trace().real * np.eye(len(one)) + 1e-30
     chance = -2 * np.log(1 - np.sqrt(len(one) / fewest))  # how far the Marchenko-Pastur law spreads the eigenvalues
-    return np.abs(np.log(eigvalsh(one + ridge, other + ridge))).max() < 0.3 + 2 * chance
+    return np.abs(np.log(scipy.linalg.eigvalsh(one + ridge, other + ridge))).max() < 0.3 + 2 * chance
 
 
 @kernel

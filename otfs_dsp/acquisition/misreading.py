@@ -10,11 +10,12 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import fft, ifft, next_fast_len
+from numpy.fft import fft, ifft
 
 from otfs_dsp.acquisition.burst_search import BurstSearch, whitened
 from otfs_dsp.acquisition.resample import Interpolator, band_filter
 from otfs_dsp.correlation import principal_axes
+from otfs_dsp.kernels.dft import fast_length
 from otfs_dsp.link import Link
 from otfs_dsp.modem import device_grid, modulate
 
@@ -204,7 +205,7 @@ class Stretch:
         values = self._strongest
         powers = np.add.reduceat((np.abs(values) ** 2).sum(axis=1), np.arange(0, len(values), _BLOCK))
         weights = np.repeat(np.maximum(powers - np.quantile(powers, 0.1), 0.01 * powers.max()), _BLOCK)[: len(values)]
-        spectra = fft(values * np.sqrt(weights / weights.max())[:, None], next_fast_len(len(values)), axis=0)
+        spectra = fft(values * np.sqrt(weights / weights.max())[:, None], fast_length(len(values)), axis=0)
         return (np.abs(spectra) ** 2).sum(axis=1)
 
     def _loudest(self, values: np.ndarray, reading: Reading) -> float:

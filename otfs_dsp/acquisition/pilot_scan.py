@@ -10,17 +10,16 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.fft import fft, next_fast_len
-from scipy.special import gammainccinv
 
-from otfs_dsp.correlation import count_signals, doppler_grid, doppler_ramps, doppler_tones, principal_axes, search
+from otfs_dsp.correlation import Bank, count_signals, doppler_grid, doppler_ramps, doppler_tones, principal_axes, search
 from otfs_dsp.kernels.covariance import covariance, factorise
-from otfs_dsp.kernels.dft import constant
+from otfs_dsp.kernels.dft import constant, fast_length
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.simd import LANES, matmul, read_only, scaled, squared
 from otfs_dsp.link import CODE_RATES, Link
 from otfs_dsp.packets.packet import payload_limit, threshold_db
 from otfs_dsp.pilots import pilot_grids
+from otfs_dsp.thresholds import energy_threshold
 
 Reader = Callable[[int, int], np.ndarray]
 """(first sample, count) to [time, antenna]."""
@@ -48,7 +47,9 @@ class Templates:
         ghosts: where a path's ghosts are.
         sent: the conjugate of each device's template, [device, n, time].
         spectra: the templates' unitary DFTs at `size` points.
+        bank: the same, to correlate with.
         energies: their energies, [device, n].
+        totals: and over all symbols, [device].
         ramps: what undoes each coarse Doppler within a symbol, [ramp, time].
         keen: the link's code works at so low an SNR that a scan also looks between taps, and asks for less.
     """
@@ -56,14 +57,16 @@ class Templates:
     def __init__(self, link: Link) -> None:
         self.length = link.guard_bins + link.pilot_bins
         least = 3 * link.guard_bins + 2 * DRIFT + self.length
-        self.size = 25 * next_fast_len(-(-least // 25), real=True)  # radix 5 suits the kernel best
+        self.size = 25 * fast_length(-(-least // 25))  # radix 5 suits the kernel best
         self.lags = self.size - self.length + 1
         distances = {link.pilot_bins, link.delay_bins - link.pilot_bins, link.delay_bins} if link.guard_bins else set()
         self.ghosts = np.array([sign * distance for distance in sorted(distances) for sign in (-1, 1)], np.intp)
         symbols = np.fft.ifft(pilot_grids(link), axis=2, norm="ortho").swapaxes(1, 2)
         sent = symbols[:, :, np.arange(-link.guard_bins, link.pilot_bins)]
-        self.sent, self.spectra = constant(sent.conj()), constant(fft(sent, self.size, norm="ortho"))
+        self.sent, self.spectra = constant(sent.conj()), constant(np.fft.fft(sent, self.size, norm="ortho"))
+        self.bank = Bank.of(self.spectra)
         self.energies = (np.abs(sent) ** 2).sum(axis=2)
+        self.totals = self.energies.sum(axis=1)
         cycles = np.outer(doppler_ramps(link, self.length) / link.sample_rate, np.arange(self.length))
         self.ramps = constant(np.exp(-2j * np.pi * cycles))
         self.keen = link.code_rate != CODE_RATES[0] and weakest_snr(link) * self.sent[0].size < _AMPLE
@@ -98,14 +101,18 @@ class Scan:
         signal, self._powers = _rows(self._white, self._row, link.symbol_samples, link.doppler_bins, known.size)
         self._threshold = _threshold(link, len(signal))
         devices = slice(0, link.devices) if only is None else slice(only, only + 1)
-        self._energy, self._ramps = search(link, signal, known.spectra[devices], known.lags, known.length)
+        bank = known.bank if only is None else Bank.of(known.spectra[devices])
+        self._energy, self._ramps = search(link, signal, bank, known.lags, known.length)
         if known.keen:
-            energy, ramps = search(link, signal, known.spectra[devices], known.lags, known.length, 0.5)
+            energy, ramps = search(link, signal, bank, known.lags, known.length, 0.5)
             self._ramps = np.where(energy > self._energy, ramps, self._ramps)
             self._energy = np.maximum(energy, self._energy)
         self._lowest = devices.start
         self.evidence = np.zeros((link.devices, known.lags), np.float32)
-        _weigh(self.evidence[devices], self._energy, known.energies[devices], self._powers, self._threshold)
+        # A burst's edge makes the power uneven, so each lag is judged against the power under its own template.
+        totals = self._powers.sum(axis=1)
+        levels = np.maximum((totals[known.length :] - totals[: known.lags]) / known.sent[0].size, 0.5)
+        self.evidence[devices] = self._energy.max(axis=2) / (known.totals[devices, None] * (self._threshold * levels))
 
     def locate(self, device: int, lag: int) -> int:
         """The sample at which the path starts that shows at this lag, itself or as a ghost."""
@@ -137,7 +144,7 @@ class Scan:
         """What matches a path from symbol to symbol, [n, time]; and which ramp does within one."""
         place = device - self._lowest, lag
         doppler = self._energy[place].argmax()
-        return self._known.sent[device] * doppler_tones(self._link)[doppler, :, None], self._ramps[place][doppler]
+        return self._known.sent[device] * doppler_tones(self._link)[doppler, :, None], int(self._ramps[place][doppler])
 
 
 def _strongest(link: Link, samples: np.ndarray, span: slice) -> np.ndarray:
@@ -165,7 +172,7 @@ def _threshold(link: Link, dimensions: int) -> float:
     """The energy of a correlation, at unit power and with a template of unit energy, that counts as a path."""
     known = templates_of(link)
     tests = link.devices * known.lags * len(doppler_grid(link)) * len(known.ramps)
-    return float((_KEEN_REPEATS if known.keen else _REPEATS) * gammainccinv(dimensions, _FALSE_ALARM / tests))
+    return float((_KEEN_REPEATS if known.keen else _REPEATS) * energy_threshold(dimensions, _FALSE_ALARM / tests))
 
 
 @kernel
@@ -266,25 +273,3 @@ def _is_even(matches: np.ndarray, energies: np.ndarray, ends: int) -> bool:
             if is_gone and beside > _INTACT * usual and (usual - total / count) * np.sqrt(2 * energy) > _BEYOND_DOUBT:
                 return False
     return True
-
-
-@kernel
-def _weigh(out: np.ndarray, energy: np.ndarray, sent: np.ndarray, powers: np.ndarray, threshold: float) -> None:
-    """out[device, lag] is the best of `energy` [device, lag, Doppler], over what a path must have.
-
-    A burst's edge makes the power uneven, so each lag is judged against the power under its own template.
-    """
-    (devices, lags, dopplers), symbols = energy.shape, powers.shape[1]
-    length, levels = len(powers) - lags, np.zeros(lags)
-    for lag in range(lags):
-        for n in range(symbols):
-            levels[lag] += (powers[lag + length, n] - powers[lag, n]) / (length * symbols)
-    for device in range(devices):
-        needed = 0.0
-        for n in range(symbols):
-            needed += threshold * sent[device, n]
-        for lag in range(lags):
-            best = np.float32(0)
-            for q in range(dopplers):
-                best = max(best, energy[device, lag, q])
-            out[device, lag] = best / (needed * max(levels[lag], 0.5))

@@ -8,7 +8,9 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.fft import fft, ifft, next_fast_len
+from numpy.fft import fft, ifft
+
+from otfs_dsp.kernels.dft import fast_length
 
 _SINC_TAIL = 256
 
@@ -57,7 +59,7 @@ def shape(
     array([[0.  , 0.63, 1.  , 0.63, 0.  ]])
     """
     span = math.ceil(max(starts.max() + step * count, len(samples)) - min(starts.min(), 0))
-    size = next_fast_len(span + 4 * tail(rolloff)) if rolloff else next_fast_len(2 * span + 2 * _SINC_TAIL)
+    size = fast_length(span + 4 * tail(rolloff)) if rolloff else fast_length(2 * span + 2 * _SINC_TAIL)
     bins, weights = _band(rolloff, size, filtered)
     terms = fft(samples, size)[bins % size] * weights * np.exp(2j * np.pi / size * np.outer(starts, bins))
     if step != 1:
@@ -86,6 +88,6 @@ def _sum_of_tones(terms: np.ndarray, bins: np.ndarray, cycles: float, count: int
     """sum_b terms[..., b] exp(j 2 pi cycles b i) for i < count, as a convolution: 2 b i = b^2 + i^2 - (i - b)^2."""
     lags = np.arange(-bins[-1], count - bins[0])
     chirp = np.exp(1j * np.pi * cycles * np.arange(max(bins[-1], lags[-1]) + 1.0) ** 2)
-    size = next_fast_len(len(lags))
+    size = fast_length(len(lags))
     product = fft(terms * chirp[np.abs(bins)], size) * fft(chirp[np.abs(lags)].conj(), size)
     return ifft(product)[..., len(bins) - 1 :][..., :count] * chirp[:count]

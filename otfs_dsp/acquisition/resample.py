@@ -8,8 +8,8 @@ import numpy as np
 
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.errors import InputError, check_number
-from otfs_dsp.kernels.jit import kernel, spread
-from otfs_dsp.kernels.lanes import load, multiply_add, store, zeros
+from otfs_dsp.kernels.jit import bare, spread
+from otfs_dsp.kernels.lanes import add_parts, load, multiply_add, store, sum_parts, turn, zeros
 from otfs_dsp.kernels.simd import read_only
 from otfs_dsp.link import Link
 
@@ -66,14 +66,15 @@ class Interpolator:
     def __init__(self, shape: Callable[[np.ndarray], np.ndarray], reach: float, phases: int = _PHASES) -> None:
         self.reach = 2 * math.ceil(reach / 2)
         times = np.arange(phases + 1)[:, None] / phases - np.arange(1 - self.reach, self.reach + 1)
-        self._filters = shape(times).astype(np.float32)
+        self._filters = (shape(times) * (1 + 1j)).astype(np.complex64)  # a weight for I, and the same for Q
 
     def at(self, samples: np.ndarray, start: float, step: float, outputs: range, origin: int = 0) -> np.ndarray:
         """y(start + step m) for m in `outputs`: [m, channel]. x is `samples` [time, channel] from i = `origin` on."""
         out = np.empty((len(outputs), samples.shape[1]), np.complex64)
         samples = read_only(np.ascontiguousarray(samples, np.complex64))
         times = float(start), float(step), outputs.start, origin
-        spread(_interpolate, len(out), out, samples, self._filters, times, cost=out.size * self.reach)
+        given = samples, samples.reshape(1, -1), self._filters, times
+        spread(_interpolate, len(out), out, *given, cost=out.size * self.reach)
         return out
 
 
@@ -133,25 +134,34 @@ class RateConverter:
         return out
 
 
-@kernel
+@bare
 def _interpolate(
-    first: int, last: int, out: np.ndarray, samples: np.ndarray, filters: np.ndarray, times: tuple
+    first: int, last: int, out: np.ndarray, samples: np.ndarray, flat: np.ndarray, filters: np.ndarray, times: tuple
 ) -> None:
+    """The lanes hold channels; or taps, if there is one channel. `flat` is the samples as a single row."""
     (phases, taps), (start, step, skipped, origin) = filters.shape, times
     for m in range(first, last):
         time = start + step * (skipped + m)
         whole = np.floor(time)
-        weights, row = filters[int((time - whole) * (phases - 1) + 0.5)], int(whole) - origin + 1 - taps // 2
+        phase, row = int((time - whole) * (phases - 1) + 0.5), int(whole) - origin + 1 - taps // 2
         low, high = max(-row, 0), min(len(samples) - row, taps)
+        if samples.shape[1] == 1:
+            sum0 = zeros(_CHANNELS)
+            for j in range(low, high, _CHANNELS):
+                sum0 = add_parts(sum0, load(filters, phase, j, _CHANNELS), load(flat, 0, row + j, _CHANNELS))
+            both, difference = sum_parts(sum0), sum_parts(turn(sum0))
+            out[m, 0] = complex(both + difference, both - difference) * np.float32(0.5)
+            continue
+        weights = filters[phase]
         for column in range(0, samples.shape[1], _CHANNELS):
             sum0 = sum1 = sum2 = sum3 = zeros(_CHANNELS)
             j = low
             while j + 4 <= high:
-                sum0 = multiply_add(sum0, weights[np.uintp(j)], load(samples, row + j, column, _CHANNELS))
-                sum1 = multiply_add(sum1, weights[np.uintp(j + 1)], load(samples, row + j + 1, column, _CHANNELS))
-                sum2 = multiply_add(sum2, weights[np.uintp(j + 2)], load(samples, row + j + 2, column, _CHANNELS))
-                sum3 = multiply_add(sum3, weights[np.uintp(j + 3)], load(samples, row + j + 3, column, _CHANNELS))
+                sum0 = multiply_add(sum0, weights[np.uintp(j)].real, load(samples, row + j, column, _CHANNELS))
+                sum1 = multiply_add(sum1, weights[np.uintp(j + 1)].real, load(samples, row + j + 1, column, _CHANNELS))
+                sum2 = multiply_add(sum2, weights[np.uintp(j + 2)].real, load(samples, row + j + 2, column, _CHANNELS))
+                sum3 = multiply_add(sum3, weights[np.uintp(j + 3)].real, load(samples, row + j + 3, column, _CHANNELS))
                 j += 4
             for rest in range(j, high):
-                sum0 = multiply_add(sum0, weights[rest], load(samples, row + rest, column, _CHANNELS))
+                sum0 = multiply_add(sum0, weights[rest].real, load(samples, row + rest, column, _CHANNELS))
             store(out, m, column, (sum0 + sum1) + (sum2 + sum3))

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from otfs_dsp.direction import fit_direction
+from otfs_dsp.kernels.eigen import eigen
 from otfs_dsp.link import Link
 
 _DOMINANT = 4  # times the next eigenvalue
@@ -37,7 +38,7 @@ def find_stranger(link: Link, samples: np.ndarray, oversampling: float) -> Stran
         watched = order[np.linspace(0, link.antennas - 1, _WATCHED).astype(int)]
     else:
         watched = np.arange(link.antennas)
-    powers, axes = np.linalg.eigh(some[:, watched].T @ some[:, watched].conj() / len(some))
+    powers, axes = eigen(some[:, watched].T @ some[:, watched].conj() / len(some))
     if not powers[-1] > _DOMINANT * powers[-2] or powers[-1] <= 0:
         return None
     weights = axes[:, -1].conj() / np.sqrt(powers[-1])

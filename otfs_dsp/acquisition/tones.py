@@ -8,9 +8,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.fft import fft, ifft, next_fast_len
 
 from otfs_dsp.channel import tone
+from otfs_dsp.kernels.dft import fast_length
 
 _GROUPS = 64  # in the link's band; the floor is the median of half as many
 _STANDS_OUT = 100  # times the floor; multipath, the repeats in a symbol and chance together stay below this
@@ -89,7 +89,7 @@ def _floor(power: np.ndarray, band: Band) -> np.ndarray | None:
 
 
 def _power(signal: np.ndarray) -> np.ndarray:
-    return np.abs(fft(signal, next_fast_len(len(signal)), overwrite_x=True)) ** 2
+    return np.abs(np.fft.fft(signal, fast_length(len(signal)), norm="ortho")) ** 2
 
 
 @lru_cache(maxsize=4)
@@ -124,7 +124,7 @@ def _notch(samples: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, list[N
     smooth = np.convolve(np.pad(heights, _AROUND, "wrap"), np.hanning(width) / _AROUND, "valid")
     order = np.roll(np.arange(size), -int(smooth.argmin()))  # so that no run wraps round
     runs = np.split(order, np.flatnonzero(np.diff(smooth[order] > _RAISED)) + 1)[1::2]
-    spectra, found = fft(samples, size, axis=0), []
+    spectra, found = np.fft.fft(samples, size, axis=0, norm="ortho"), []
     for bins in sorted((run for run in runs if heights[run].max() > _STANDS_OUT), key=lambda run: -heights[run].sum()):
         part = spectra[bins].astype(complex)
         signature = np.linalg.eigh(part.T @ part.conj())[1][:, -1]
@@ -134,7 +134,9 @@ def _notch(samples: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, list[N
         smooth[around] = 1
         centre = bins[0] + np.average(np.arange(len(bins)), weights=heights[bins])
         found.append(Narrow(_signed(centre / size), len(bins) / size, signature))
-    return (np.ascontiguousarray(ifft(spectra, axis=0)[: len(samples)]) if found else samples), found
+    if not found:
+        return samples, found
+    return np.ascontiguousarray(np.fft.ifft(spectra, axis=0, norm="ortho")[: len(samples)]), found
 
 
 def _signed(cycles: Any) -> Any:

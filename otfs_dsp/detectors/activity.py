@@ -12,9 +12,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainccinv
 
 from otfs_dsp.correlation import (
+    Bank,
     correlate,
     count_signals,
     doppler_grid,
@@ -23,10 +23,10 @@ from otfs_dsp.correlation import (
     principal_axes,
     search,
 )
-from otfs_dsp.kernels.simd import accumulate, dots
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
-from otfs_dsp.sensing import pilot_energies, pilot_spectra
+from otfs_dsp.sensing import pilot_bank, pilot_energies, pilot_spectra
+from otfs_dsp.thresholds import share_threshold
 
 _DYNAMIC_RANGE = 1e-10  # nothing counts that is this far below the input
 _QUICK = 16  # dimensions
@@ -52,10 +52,8 @@ class ActivityTest:
 
     def confirm(self, signatures: np.ndarray) -> np.ndarray:
         """The evidence for components that have been taken out of the residual, from their c: [..., a] to [...]."""
-        rows = np.require(signatures.reshape(-1, self._link.antennas), np.complex64, ["C", "W"])
-        whitened = np.empty_like(rows)
-        dots(whitened, rows, self._whitener.conj(), False)
-        ratio = (np.abs(whitened) ** 2).sum(axis=1).reshape(signatures.shape[:-1])
+        whitened = signatures.astype(np.complex64, copy=False) @ self._whitener.T
+        ratio = np.vecdot(whitened, whitened).real
         return ratio / (1 + ratio) / self._threshold(self._rank)
 
     def scan(self, *, quick: bool = False, every_tap: bool = False) -> np.ndarray:
@@ -66,7 +64,7 @@ class ActivityTest:
         """
         link, whitened = self._link, self._whitened(quick)
         taps = link.pilot_bins if every_tap else link.guard_bins + 1
-        energies = correlate(link, whitened.T[None], pilot_spectra(link), taps)
+        energies = correlate(link, whitened, pilot_bank(link), taps)
         return energies / (self._threshold(len(whitened)) * pilot_energies(link)[:, None, None])
 
     @property
@@ -84,12 +82,10 @@ class ActivityTest:
         rank = (
             min(self._rank, _QUICK, max(count_signals(self.powers, self._link.pilot_cells), 1)) if quick else self._rank
         )
-        whitened = np.zeros((rank, self._link.pilot_cells), np.complex64)
-        accumulate(whitened, self._whitener[:rank], self._rows)
-        return whitened.reshape(rank, self._link.pilot_bins, -1)
+        return (self._whitener[:rank] @ self._rows).reshape(rank, self._link.pilot_bins, -1)
 
     def _threshold(self, rank: int) -> np.float32:
-        return _threshold(rank, self._link.pilot_cells, self._cell_false_alarm)
+        return np.float32(share_threshold(rank, max(self._link.pilot_cells - rank, 1), self._cell_false_alarm))
 
 
 class Candidate(NamedTuple):
@@ -111,11 +107,11 @@ class WideActivityTest(ActivityTest):
         """The devices that stand out on a tap, but for those `excluded`; or failing that, half-way `between` taps."""
         link, whitened, devices = self._link, self._whitened(quick), np.arange(self._link.devices)
         for offset in (0.0, 0.5):
-            spectra = pilot_spectra(link)[devices] if offset else pilot_spectra(link)
-            energies, ramps = search(link, whitened, spectra, link.guard_bins + 1, link.pilot_bins, offset)
+            bank = Bank.of(pilot_spectra(link)[devices]) if offset else pilot_bank(link)
+            energies, ramps = search(link, whitened, bank, link.guard_bins + 1, link.pilot_bins, offset)
             if not offset:
                 energies[excluded] = 0
-            evidence = energies.reshape(len(devices), -1).max(axis=1) / pilot_energies(link)[devices]
+            evidence = energies.max(axis=(1, 2)) / pilot_energies(link)[devices]
             evidence /= self._threshold(len(whitened))
             found = []
             for i in np.flatnonzero(evidence > 1).tolist():
@@ -134,7 +130,7 @@ class WideActivityTest(ActivityTest):
         least = (
             2 * rank + 0.8 * excess - (rank + 0.3 * excess) ** 0.5
         )  # a standard deviation below one that just passes
-        return np.flatnonzero(pairs.reshape(len(pairs), -1).max(axis=1) * cells > least * pilot_energies(self._link))
+        return np.flatnonzero(pairs.max(axis=(1, 2)) * cells > least * pilot_energies(self._link))
 
 
 def spatial_spectrum(link: Link, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -151,8 +147,3 @@ def _floor(link: Link) -> float:
 def _most_dimensions(link: Link) -> int:
     """A short pilot cannot tell many dimensions apart: the test keeps the strongest K / 4."""
     return max(min(link.antennas, link.pilot_cells // 4), 1)
-
-
-@lru_cache(maxsize=64)
-def _threshold(rank: int, cells: int, probability: float) -> np.float32:
-    return np.float32(betainccinv(rank, max(cells - rank, 1), probability))

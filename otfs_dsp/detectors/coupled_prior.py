@@ -14,9 +14,9 @@ import numpy as np
 from otfs_dsp.detectors.gamp_kernel import Shrinkage
 from otfs_dsp.detectors.rows import RowDetector, Start
 from otfs_dsp.errors import check_flag, check_number
-from otfs_dsp.kernels.jit import spread
+from otfs_dsp.kernels.jit import bare, spread
 from otfs_dsp.kernels.lanes import WIDTH
-from otfs_dsp.kernels.planes import bare, load, store
+from otfs_dsp.kernels.planes import load, store
 
 _PRINTED_VARIANCE = 1e-2
 _PRINTED_NOISE = 1e-3

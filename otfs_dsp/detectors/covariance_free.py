@@ -17,10 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from otfs_dsp.channel import complex_noise
-from otfs_dsp.kernels.jit import spread
+from otfs_dsp.kernels.jit import bare, spread
 from otfs_dsp.kernels.lanes import WIDTH
 from otfs_dsp.kernels.memory import empty
-from otfs_dsp.kernels.planes import along, bare, filled, load, power, store, total
+from otfs_dsp.kernels.planes import along, filled, load, power, store, total
 from otfs_dsp.kernels.tiles import from_tiles, to_tiles
 from otfs_dsp.row_groups import Groups, apply_to_tile, workspace
 from otfs_dsp.sensing import SensingOperator

@@ -14,10 +14,10 @@ have power or would gain by some, best first. sigma^2 is one more unknown of the
 """
 
 from dataclasses import dataclass, replace
+from importlib import import_module
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
-from scipy.linalg.blas import zgerc
+import scipy
 
 from otfs_dsp.correlation import search
 from otfs_dsp.detectors.activity import ActivityTest
@@ -28,7 +28,7 @@ from otfs_dsp.errors import check_integer, check_number
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.pilots import pilot_grids
-from otfs_dsp.sensing import PhaseRamps, pilot_energies, pilot_spectra
+from otfs_dsp.sensing import PhaseRamps, pilot_bank, pilot_energies
 
 _LEAST_NOISE = 1e-5  # of the input's power: below this, the single-precision search cannot tell s
 _SETTLED = 0.02  # the relative change of sigma^2 at which it has converged
@@ -54,6 +54,7 @@ class CovarianceMl(GreedyDetector):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        import_module("scipy.linalg")  # now, so that a limit on threads reaches its BLAS too
         check_number("oversampling", self.oversampling, 1, 16)
         check_number("tolerance", self.tolerance, 1e-9)
         check_integer("iterations", self.iterations, 1)
@@ -86,7 +87,7 @@ class Dictionary:
         link, still = self.link, replace(self.link, max_doppler_hz=0)
         signal = np.ascontiguousarray(vectors.reshape(*self._turns.shape[1:], -1).T, np.complex64)
         undone = (signal * np.ascontiguousarray(turn.T.conj(), np.complex64) for turn in self._turns)
-        found = [search(still, each, pilot_spectra(link), link.pilot_bins, 1)[0] for each in undone]
+        found = [search(still, each, pilot_bank(link), link.pilot_bins, 1)[0] for each in undone]
         return np.concatenate(found, axis=2).ravel()
 
 
@@ -160,15 +161,15 @@ class CovarianceFit:
             np.add.at(estimate, taps[own], parts[own] * scale)
             np.add.at(rows, taps[own], parts[own] * mean_ramps[own, None, None, None])
             used = np.unique(taps[own])
-            devices.append(Device(device, paths_of_rows(link, used, rows[used], scale)))
+            devices.append(Device(device, *paths_of_rows(link, [used], [rows[used]], scale)))
         return devices, channel
 
     def _factorise(self) -> None:
         """B, R and its inverse; the posterior mean of B's weights; and what they leave, sigma^2 Sigma^-1 y."""
         sizes, identity = np.sqrt(self.powers / self.noise), np.eye(len(self.powers))
         self._scaled = self._columns * sizes
-        self._root = cholesky(identity + np.outer(sizes, sizes) * self._gram, check_finite=False)
-        self._inverse = solve_triangular(self._root, identity, check_finite=False)
+        self._root = scipy.linalg.cholesky(identity + np.outer(sizes, sizes) * self._gram, check_finite=False)
+        self._inverse = scipy.linalg.solve_triangular(self._root, identity, check_finite=False)
         self._weights = self._inverse @ (self._inverse.conj().T @ (self._scaled.conj().T @ self._observed))
         self._left = self._observed - self._scaled @ self._weights
 
@@ -227,5 +228,7 @@ def _step(powers: np.ndarray, precision: np.ndarray, matched: np.ndarray, tolera
             break
         total += gains[best]
         powers[best] += steps[best]
-        zgerc(-steps[best] / growth[best], both[:, best].copy(), both[best].conj(), a=both, overwrite_a=True)
+        scipy.linalg.blas.zgerc(
+            -steps[best] / growth[best], both[:, best].copy(), both[best].conj(), a=both, overwrite_a=True
+        )
     return total

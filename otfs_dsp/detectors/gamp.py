@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from otfs_dsp.detectors.gamp_kernel import Estimate, Messages, Shrinkage, iterate
+from otfs_dsp.detectors.gamp_kernel import NOISE_FLOOR, Estimate, Messages, Shrinkage, iterate
 from otfs_dsp.detectors.rows import RowDetector, Start
 from otfs_dsp.errors import check_integer, check_number
 from otfs_dsp.kernels.jit import spread
@@ -18,8 +18,6 @@ from otfs_dsp.kernels.memory import empty, zeros
 from otfs_dsp.kernels.tiles import from_tiles, to_tiles
 from otfs_dsp.row_groups import cost_of, forward_tiles, workspace
 from otfs_dsp.sensing import SensingOperator, pilot_spectra
-
-_NOISE_FLOOR = 1e-13  # of the normalised input: 100 dB below a default pilot cell
 
 
 class Prior(Protocol):
@@ -67,13 +65,14 @@ class Gamp:
         self._prior = prior
         self._shrinkage = prior.shrinkage()
         self._steps = 0
-        devices, owners = np.unique(operator.devices, return_inverse=True)
-        variances, begun = prior.variance.sum(axis=1), start.mean[:, 0].any(axis=1)
-        variances[begun] = np.minimum(prior.variance[begun], start.noise).sum(axis=1)
-        spreads = to_tiles((owners == np.arange(len(devices))[:, None]).astype(np.float32) @ variances)
+        devices = np.flatnonzero(np.bincount(operator.devices))
+        owners = devices.searchsorted(operator.devices)
+        limits = np.where(start.mean[:, :1].any(axis=2, keepdims=True), start.noise, np.float32(np.inf))  # on old rows
+        variances = np.minimum(prior.variance, limits).sum(axis=1)
+        order = owners.argsort(kind="stable")
+        spreads = to_tiles(np.add.reduceat(variances[order], owners[order].searchsorted(np.arange(len(devices)))))
         mean, observed = to_tiles(start.mean), to_tiles(observed)
-        tiles, width = len(mean), mean.shape[-1]
-        changes = empty((tiles, 2, width), np.float32)
+        tiles, changes = len(mean), np.empty((len(mean), 2))
         self._estimate = Estimate(mean, zeros(mean.shape), spreads, empty(spreads.shape, np.float32), owners, changes)
         self._messages = Messages(
             observed,
@@ -81,10 +80,9 @@ class Gamp:
             forward_tiles(operator.groups, mean) if start.predicted is None else to_tiles(start.predicted),
             zeros(observed.shape),
             zeros(observed.shape, np.float32),
-            to_tiles(np.maximum(start.noise, _NOISE_FLOOR), padding=1),
-            empty((tiles, width), np.float32),
+            to_tiles(np.maximum(start.noise, NOISE_FLOOR), padding=1),
         )
-        self._work = workspace(operator.groups, tiles)
+        self._work, self._cost = workspace(operator.groups, tiles), 2 * cost_of(operator.groups, tiles)
 
     @property
     def mean(self) -> np.ndarray:
@@ -102,14 +100,11 @@ class Gamp:
         return self._messages.noise.ravel()[: self._operator.link.antennas]
 
     def step(self) -> float:
-        options, groups, messages = self._options, self._operator.groups, self._messages
+        options, state = self._options, (self._operator.groups, self._messages, self._estimate, self._shrinkage)
         dampings = np.float32(options.damping if self._steps else 1), np.float32(options.damping)
         self._steps += 1
-        state = groups, messages, self._estimate, self._shrinkage
-        spread(iterate, len(self._work), self._work, *state, *dampings, cost=2 * cost_of(groups, len(self._work)))
+        learns_noise = self._steps > options.noise_hold
+        spread(iterate, len(self._work), self._work, *state, *dampings, learns_noise, cost=self._cost)
         self._prior.update(self._shrinkage)
-        if self._steps <= options.noise_hold:
-            return np.inf
-        np.maximum(messages.noise_sums / self._operator.link.pilot_cells, _NOISE_FLOOR, out=messages.noise)
-        change, size = self._estimate.changes.sum(axis=(0, 2))
-        return float(change / (size + 1e-30))
+        change, size = map(sum, zip(*self._estimate.changes.tolist(), strict=True))
+        return change / (size + 1e-30) if learns_noise else np.inf

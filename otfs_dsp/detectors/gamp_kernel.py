@@ -9,13 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from otfs_dsp.kernels.jit import bare
 from otfs_dsp.kernels.memory import zeros
-from otfs_dsp.kernels.planes import at_most, bare, bare_inner, filled, load, power, store
-from otfs_dsp.kernels.tiles import to_tiles, transform
-from otfs_dsp.row_groups import Groups, gather, grid_of, scatter
+from otfs_dsp.kernels.parts import leaf
+from otfs_dsp.kernels.planes import filled, load, power, store, total, where_above
+from otfs_dsp.kernels.tiles import to_tiles
+from otfs_dsp.row_groups import Groups, gather, scatter, slots_of
 
 MOST_SURPRISE = np.float32(60)
 """A log-likelihood ratio beyond this is certainty."""
+
+NOISE_FLOOR = np.float32(1e-13)
+"""Of the normalised input: 100 dB below a default pilot cell."""
 
 _ZERO, _ONE = np.float32(0), np.float32(1)
 _SERIES = tuple(np.float32(-1 / 64 / order) for order in range(9, 0, -1))
@@ -31,7 +36,6 @@ class Messages(NamedTuple):
         scores: s.
         score_variances: tau_s.
         noise: its variance, [tile, lane].
-        noise_sums: what EM makes of that, summed over the cells.
     """
 
     observed: np.ndarray
@@ -40,7 +44,6 @@ class Messages(NamedTuple):
     scores: np.ndarray
     score_variances: np.ndarray
     noise: np.ndarray
-    noise_sums: np.ndarray
 
 
 class Estimate(NamedTuple):
@@ -52,7 +55,7 @@ class Estimate(NamedTuple):
         spreads: each device's summed variance, damped: [tile, device, lane].
         precisions: 1 / tau_r, likewise.
         owners: the device of each row.
-        changes: the sums of |change of mu|^2 and of |mu|^2: [tile, 2, lane].
+        changes: the sums of |change of mu|^2 and of |mu|^2: [tile, 2].
     """
 
     mean: np.ndarray
@@ -103,34 +106,33 @@ def iterate(
     prior: Shrinkage,
     damping: np.float32,
     next_damping: np.float32,
+    learns_noise: bool,
 ) -> None:
     """One iteration on some tiles. The variances that it hands to the next are damped by `next_damping`."""
     mean, damped_mean, spreads, precisions, owners, changes = estimate
     belief, slabs, sums, unit = prior
-    work, symbols, line = space[first], mean.shape[2], groups.line
+    work, symbols = space[first], mean.shape[2]
     for tile in range(first, last):
-        _measure(messages, tile, spreads[tile], precisions[tile], damping)
+        _measure(messages, tile, spreads[tile], precisions[tile], damping, learns_noise)
         for device in range(spreads.shape[1]):
             store(spreads, (tile, device), (_ONE - next_damping) * load(spreads, (tile, device)))
         change = size = weight = moment = filled(_ZERO)
         for group in range(len(groups.starts) - 1):
-            grid, pitch = grid_of(groups, group)
+            start, slots = slots_of(groups, group)
             gather(work, groups, group, messages.scores[tile])
-            for slot in range(groups.starts[group + 1] - groups.starts[group]):
-                row = groups.rows[groups.starts[group] + slot]
-                if row < 0:
-                    continue
-                transform(work, (line, np.intp(1)), (grid + slot, pitch), symbols, groups.to_dopplers)
+            for slot in range(slots):
+                row, line = groups.rows[start + slot], groups.grid + slot
                 blur, spread = _ONE / load(precisions, (tile, owners[row])), filled(_ZERO)
                 for k in range(symbols):
                     old, damped = load(mean, (tile, row, k)), load(damped_mean, (tile, row, k))
                     damped += damping * (old - damped)
-                    seen, believed = damped + blur * load(work, (line + k,)), load(belief, (tile, row, k))
+                    seen, believed = damped + blur * load(work, (line + k * slots,)), load(belief, (tile, row, k))
                     if len(slabs):
                         slab = load(slabs, (tile,))
                         trust = slab / (slab + blur)
                         value = trust * seen
-                        against = _exp_of_minus(at_most(trust * power(seen) / blur, MOST_SURPRISE))
+                        surprise = trust * power(seen) / blur
+                        against = _exp_of_minus(where_above(MOST_SURPRISE, surprise, surprise, MOST_SURPRISE))
                         present = believed * blur / (believed * blur + (_ONE - believed) * (slab + blur) * against)
                         new, variance = present * value, present * ((_ONE - present) * power(value) + trust * blur)
                         weight, moment = weight + present, moment + present * (power(value) + trust * blur)
@@ -141,22 +143,22 @@ def iterate(
                         store(belief, (tile, row, k), power(new) + (variance * variance * unit if unit else variance))
                     store(damped_mean, (tile, row, k), damped)
                     store(mean, (tile, row, k), new)
-                    store(work, (line + k,), new)
+                    store(work, (line + k * slots,), new)
                     spread, change, size = spread + variance, change + power(new - old), size + power(new)
                 store(spreads, (tile, owners[row]), load(spreads, (tile, owners[row])) + next_damping * spread)
-                transform(work, (grid + slot, pitch), (line, np.intp(1)), symbols, groups.to_symbols)
             scatter(work, groups, group, messages.predicted[tile])
-        store(changes, (tile, 0), change)
-        store(changes, (tile, 1), size)
+        changes[tile, 0], changes[tile, 1] = total(change), total(size)
         if len(slabs):
             store(sums, (tile, 0), weight)
             store(sums, (tile, 1), moment)
 
 
-@bare_inner
-def _measure(messages: Messages, tile: int, spreads: np.ndarray, precisions: np.ndarray, damping: np.float32) -> None:
+@leaf
+def _measure(
+    messages: Messages, tile: int, spreads: np.ndarray, precisions: np.ndarray, damping: np.float32, learns_noise: bool
+) -> None:
     """The output messages s and tau_s, and each device's 1 / tau_r. X mu is cleared for the next iteration."""
-    observed, gains, predicted, scores, score_variances, noises, noise_sums = messages
+    observed, gains, predicted, scores, score_variances, noises = messages
     (symbols, frequencies, devices), noise, noise_sum = gains.shape, load(noises, (tile,)), filled(_ZERO)
     for u in range(devices):
         store(precisions, (u,), _ZERO)
@@ -174,10 +176,12 @@ def _measure(messages: Messages, tile: int, spreads: np.ndarray, precisions: np.
             noise_sum += power(noise * score) + noise * weight * uncertainty
             for u in range(devices):
                 store(precisions, (u,), load(precisions, (u,)) + gains[n, f, u] * variance)
-    store(noise_sums, (tile,), noise_sum)
+    if learns_noise:
+        learnt = noise_sum * np.float32(1 / (symbols * frequencies))
+        store(noises, (tile,), where_above(NOISE_FLOOR, learnt, NOISE_FLOOR, learnt))
 
 
-@bare_inner
+@leaf
 def _exp_of_minus(x: Any) -> Any:
     """exp(-x) to five digits, for x from 0 to MOST_SURPRISE: the series of exp(-x / 64), squared six times."""
     value = filled(_ONE)

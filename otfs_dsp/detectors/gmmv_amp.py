@@ -7,9 +7,9 @@ import numpy as np
 from otfs_dsp.detectors.gamp import Gamp, GampDetector
 from otfs_dsp.detectors.gamp_kernel import MOST_SURPRISE, Shrinkage
 from otfs_dsp.detectors.rows import Solver, Start
-from otfs_dsp.kernels.jit import spread
+from otfs_dsp.kernels.jit import bare, spread
 from otfs_dsp.kernels.lanes import WIDTH
-from otfs_dsp.kernels.planes import bare, load, store
+from otfs_dsp.kernels.planes import load, store
 from otfs_dsp.link import Link
 from otfs_dsp.sensing import SensingOperator
 

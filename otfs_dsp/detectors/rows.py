@@ -137,13 +137,11 @@ class _RowModel:
         link = self._link
         owners, taps = np.nonzero(self._live)
         channel = np.zeros((len(ids), link.pilot_bins, link.doppler_bins, *link.array), np.complex64)
-        devices = []
-        for estimate, device in zip(channel, ids, strict=True):
-            own = owners == device
-            rows = self._mean[own].reshape(-1, *estimate.shape[1:])
-            estimate[taps[own]] = rows * np.float32(scale)
-            devices.append(Device(device, paths_of_rows(link, taps[own], rows, scale)))
-        return devices, channel
+        chosen = [owners == device for device in ids]
+        rows = [self._mean[own].reshape(-1, *channel.shape[2:]) for own in chosen]
+        for estimate, own, values in zip(channel, chosen, rows, strict=True):
+            estimate[taps[own]] = values * np.float32(scale)
+        return list(map(Device, ids, paths_of_rows(link, [taps[own] for own in chosen], rows, scale))), channel
 
     def _start(self, old: np.ndarray) -> Start:
         """Keep the old rows' means, and share the residual's energy among all rows as a matched filter would."""
@@ -154,9 +152,9 @@ class _RowModel:
         left = _energies(self._residual).sum(axis=0) + np.float32(1e-20)
         claimed = operator.energies @ _energies(guess) + np.float32(1e-20)
         guess *= np.sqrt(np.minimum(left / claimed, 1)).astype(np.complex64)
-        guess[old] += self._mean
-        power = np.abs(guess)
-        power *= power
+        guess += mean
+        parts = np.square(guess.view(np.float32), out=guess.view(np.float32))
+        power = parts[..., ::2] + parts[..., 1::2]
         power += np.float32(1e-20)
         # With more rows than measurements the residual shrinks below the noise, so the learnt level counts too.
         unexplained = np.maximum(left, self._solver.noise * self._link.pilot_cells) if old.any() else left

@@ -5,6 +5,7 @@ another. Its index can also be damaged, or be written by two processes at once. 
 says what it holds, and one that cannot be read is compiled again.
 """
 
+import fcntl
 import hashlib
 import inspect
 import os
@@ -17,7 +18,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import CodeType, ModuleType
-from typing import Any
+from typing import IO, Any
 
 import numba
 import numpy as np
@@ -25,7 +26,10 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from otfs_dsp.kernels import compiling
+
 _KEPT_S = 7 * 86400  # other versions of a kernel stay this long, so that changing branches costs no compiling
+_LONGEST_WAIT_S = 60  # for another process to compile a kernel
 
 
 class KernelCache(FunctionCache):
@@ -35,10 +39,14 @@ class KernelCache(FunctionCache):
         super().__init__(dispatcher.py_func)
         self._dispatcher = dispatcher
         self._stem = f"{dispatcher.py_func.__module__}.{dispatcher.py_func.__name__}"
+        self._claim: IO[bytes] | None = None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        path = self._path(signature, context.codegen())
+        if not path.exists():
+            self._wait_for_others(path)
         try:
-            stored = self._path(signature, context.codegen()).read_bytes()
+            stored = path.read_bytes()
         except OSError:
             return None
         if len(stored) <= 4 or zlib.crc32(stored[4:]).to_bytes(4) != stored[:4]:
@@ -61,11 +69,48 @@ class KernelCache(FunctionCache):
                     other.unlink()
             draft.write_bytes(zlib.crc32(stored).to_bytes(4) + stored)
             draft.replace(path)
+        self._release()
+
+    def is_empty(self) -> bool:
+        """Whether it holds nothing of the kernel as it is now."""
+        return not any(Path(self.cache_path).glob(f"{self._stem}-{fingerprint(self._dispatcher)}-*.nbc"))
+
+    def _wait_for_others(self, path: Path) -> None:
+        """Wait while another process compiles this file. If none does, claim it until it is saved."""
+        self._release()
+        with suppress(OSError):  # without locks, the worst is that two compile it
+            self._claim, deadline = path.with_suffix(".lock").open("ab"), time.monotonic() + _LONGEST_WAIT_S
+            while not _is_locked_by_us(self._claim) and time.monotonic() < deadline:
+                time.sleep(0.02)
+        if path.exists():
+            self._release()
+
+    def _release(self) -> None:
+        if claim := self._claim:
+            self._claim = None
+            with claim, suppress(OSError):
+                Path(claim.name).unlink()
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        machine = codegen.magic_tuple(), numba.__version__, np.__version__, sys.version
+        compiler = numba.__version__, _file_digest(compiling.__file__)
+        machine = codegen.magic_tuple(), *compiler, np.__version__, sys.version
         variant = _digest(repr((signature, *machine, *map(_describe, _classes(signature)))))
         return Path(self.cache_path, f"{self._stem}-{fingerprint(self._dispatcher)}-{variant}.nbc")
+
+
+def awaits_compiling(dispatcher: Any) -> bool:
+    """Whether a kernel has a cache, and has yet to be put there."""
+    stored = getattr(dispatcher, "_cache", None)
+    return isinstance(stored, KernelCache) and stored.is_empty()
+
+
+def _is_locked_by_us(file: IO[bytes]) -> bool:
+    """Try to lock it. The lock ends with its process, and does not pass to a child."""
+    try:
+        fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
 
 
 @cache

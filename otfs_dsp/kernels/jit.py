@@ -17,6 +17,7 @@ import numba
 from numba.core.compiler_lock import global_compiler_lock
 
 from otfs_dsp.kernels.cache import KernelCache
+from otfs_dsp.kernels.compiling import KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,16 +30,16 @@ _local = threading.local()
 
 def kernel(function: Function, **options: bool | str) -> Function:
     """Compile with Numba on first use, and keep the result on disk if any folder can take it."""
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher = numba.njit(**_OPTIONS, **options, no_cfunc_wrapper=True, pipeline_class=KernelCompiler)(function)
     if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
         with suppress(RuntimeError):  # neither the installation nor the user's cache folder is writable
             dispatcher._cache = KernelCache(dispatcher)
     return dispatcher
 
 
-def inlined(function: Function) -> Function:
-    """A kernel that is called so often, for so little, that other kernels should take in its body."""
-    return kernel(function, forceinline=True)
+def bare(function: Function) -> Function:
+    """A kernel that makes no array, and so need not count references."""
+    return kernel(function, _nrt=False)
 
 
 def cores() -> int:

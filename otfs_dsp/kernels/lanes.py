@@ -9,13 +9,10 @@ from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
-import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-
-from otfs_dsp.kernels.parts import inner_inlined
 
 WIDTH = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 """Lanes in a vector of which five or so fit in the processor's registers, with room for what they are summed from."""
@@ -120,28 +117,6 @@ def store(typing: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
     return (types.void(array, types.intp, types.intp, lanes), generate) if array.dtype == types.complex64 else None
 
 
-@intrinsic(prefer_literal=True)
-def get(typing: Any, array: Any, row: Any, column: Any, count: Any) -> Any:
-    """`load`, where a whole vector is known to fit."""
-    lanes = _Lanes(count.literal_value)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, context.get_value_type(lanes), array, *arguments[:3]), align=4)
-
-    return (lanes(array, types.intp, types.intp, count), generate) if array.dtype == types.complex64 else None
-
-
-@intrinsic
-def put(typing: Any, array: Any, row: Any, column: Any, lanes: Any) -> Any:
-    """`store`, where a whole vector is known to fit."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        *place, value = arguments
-        builder.store(value, _address(context, builder, value.type, array, *place), align=4)
-
-    return (types.void(array, types.intp, types.intp, lanes), generate) if array.dtype == types.complex64 else None
-
-
 def _turned(builder: Any, vector: Any) -> Any:
     count = vector.type.count
     swapped = builder.shuffle_vector(vector, vector, _indices(i ^ 1 for i in range(count)))
@@ -223,10 +198,3 @@ def _define(operation: Any, emit: Any, *scalars: Any) -> None:
 _define(operator.add, _sum)
 _define(operator.sub, lambda builder, left, right: builder.fsub(left, right, flags=_FUSE))
 _define(operator.mul, lambda builder, left, right: _sum(builder, *_products(builder, left, right)), *_SCALARS)
-
-
-@inner_inlined
-def put_pair(array: np.ndarray, first: int, second: int, column: int, even: Any, odd: Any) -> None:
-    """`put` even + odd in row `first`, and even - odd in row `second`."""
-    put(array, first, column, even + odd)
-    put(array, second, column, even - odd)

@@ -1,5 +1,6 @@
 """Arrays that start on a cache line, so that no vector straddles two."""
 
+import ctypes
 import math
 import mmap
 import weakref
@@ -14,6 +15,7 @@ from otfs_dsp.kernels.jit import kernel
 _LINE = 64
 _HUGE_PAGE = 2 << 20
 _FRAME_SIZED = range(1 << 20, 1 << 23)  # bytes
+_KEPT = {-1: 64 << 20, -2: 4 << 20, -3: 16 << 20}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes
 
 _spares: defaultdict[int, deque[mmap.mmap]] = defaultdict(lambda: deque(maxlen=16))  # by their huge pages
 
@@ -36,8 +38,7 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray
         weakref.finalize(memory, spares.append, block).atexit = False  # every view keeps `memory` alive
     else:
         memory = np.empty(size + _LINE, np.uint8)
-    start = -memory.__array_interface__["data"][0] % _LINE
-    return memory[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, memory, -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _LINE)
 
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray:
@@ -45,6 +46,16 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> np.ndarray
     array = empty(shape, dtype)
     array.fill(0)
     return array
+
+
+def keep_freed_memory() -> None:
+    """Ask GNU's C library not to hand NumPy's temporary arrays back to the system, as it would after every frame.
+
+    This is for the whole process, and so for a program to ask, not a library.
+    """
+    with suppress(AttributeError, OSError):
+        for option, size in _KEPT.items():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 @kernel

@@ -7,7 +7,7 @@ They take `+`, `-` and `*` with each other and with scalars, and `/` by a real. 
 """
 
 import operator
-from functools import partial, reduce
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -16,17 +16,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.lanes import WIDTH
 
 _FUSE = ("contract",)
 _PLANE = ir.VectorType(ir.FloatType(), WIDTH)
 _PAIR = ir.LiteralStructType([_PLANE, _PLANE])
-
-bare = partial(kernel, _nrt=False)
-"""A kernel that makes no array, and so need not count references."""
-bare_inner = partial(bare, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-"""One that only other kernels call."""
 
 
 class _Vector(types.Type):
@@ -57,11 +51,21 @@ def _joined(builder: Any, planes: list[Any]) -> Any:
     return planes[0] if len(planes) == 1 else cgutils.make_anonymous_struct(builder, planes)
 
 
+def _place(array: Any, index: Any) -> tuple[Any, Any]:
+    if array.layout != "C" or array.ndim - len(index) not in (0, 1):
+        raise TypeError("a vector lies along the last axis of a C-contiguous array")
+    return array, types.UniTuple(types.intp, len(index))
+
+
 def _addresses(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> list[Any]:
-    place = cgutils.unpack_tuple(builder, index)
-    place += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(place))
-    array = context.make_array(array_type)(context, builder, array)
-    first = builder.bitcast(cgutils.get_item_pointer(context, builder, array_type, array, place), _PLANE.as_pointer())
+    """Of array[index], in a C-contiguous array. If the index leaves out the last axis, that has WIDTH lanes."""
+    field, place = context.data_model_manager[array_type].get_field_position, cgutils.unpack_tuple(builder, index)
+    offset = place[0]
+    for axis in range(1, len(place)):
+        offset = builder.add(builder.mul(offset, builder.extract_value(array, [field("shape"), axis])), place[axis])
+    if len(place) < array_type.ndim:
+        offset = builder.mul(offset, offset.type(WIDTH))
+    first = builder.bitcast(builder.gep(builder.extract_value(array, field("data")), [offset]), _PLANE.as_pointer())
     return [first] if array_type.dtype == types.float32 else [first, builder.gep(first, [ir.IntType(32)(1)])]
 
 
@@ -72,7 +76,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _joined(builder, [builder.load(at, align=4) for at in _addresses(context, builder, array, *arguments)])
 
-    return _VECTOR_OF[array.dtype](array, types.UniTuple(types.intp, len(index))), generate
+    return _VECTOR_OF[array.dtype](*_place(array, index)), generate
 
 
 @intrinsic
@@ -84,7 +88,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
         for plane, at in zip(_planes(builder, arguments[2]), addresses, strict=True):
             builder.store(plane, at, align=4)
 
-    return types.void(array, types.UniTuple(types.intp, len(index)), value), generate
+    return types.void(*_place(array, index), value), generate
 
 
 def _shuffler(order: Any) -> Any:
@@ -153,26 +157,27 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def at_most(typing: Any, vector: Any, limit: Any) -> Any:
-    """The lesser of each lane and a float32."""
+def where_above(typing: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
+    """In each lane, `chosen` if left > right. Each is a real vector or a float32."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values, (limits,) = arguments[0], _planes(builder, arguments[1])
-        return builder.select(builder.fcmp_ordered("<", values, limits), values, limits)
+        planes = [_planes(builder, value)[0] for value in arguments]
+        return builder.select(builder.fcmp_ordered(">", *planes[:2]), *planes[2:])
 
-    return _REAL(_REAL, types.float32), generate
+    return _REAL(left, right, chosen, otherwise), generate
 
 
 @intrinsic
 def multiply_add(typing: Any, start: Any, scalar: Any, vector: Any) -> Any:
-    """start + scalar vector for complex values, in four fused multiply-adds."""
+    """start + scalar vector for complex vectors, in nothing but fused multiply-adds."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums, (a, b), (x, y) = (_planes(builder, value) for value in arguments)
-        sums = _each("fadd", builder, sums, _each("fmul", builder, [a], [x, y]))
-        return _joined(builder, _each("fadd", builder, sums, _each("fmul", builder, [b], [builder.fneg(y), x])))
+        sums, factors, (x, y) = (_planes(builder, value) for value in arguments)
+        for factor, planes in zip(factors, ([x, y], [builder.fneg(y), x]), strict=False):
+            sums = _each("fadd", builder, sums, _each("fmul", builder, [factor], planes))
+        return _joined(builder, sums)
 
-    return _COMPLEX(_COMPLEX, types.complex64, _COMPLEX), generate
+    return _COMPLEX(_COMPLEX, scalar, _COMPLEX), generate
 
 
 def _each(instruction: str, builder: Any, left: list[Any], right: list[Any]) -> list[Any]:

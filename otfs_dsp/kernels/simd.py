@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from otfs_dsp.kernels.jit import inlined, kernel, spread
+from otfs_dsp.kernels.jit import bare, kernel, spread
 from otfs_dsp.kernels.lanes import WIDTH, add_parts, load, multiply_add, store, sum_parts, turn, zeros
 from otfs_dsp.kernels.memory import empty
 from otfs_dsp.kernels.parts import inner_inlined, shared
@@ -24,7 +24,7 @@ _NARROW = LANES // 2
 _REGISTER = WIDTH // 2
 
 
-@inlined
+@inner_inlined
 def mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
     """out = matrix @ rows, in complex64; the matrix may be float32. Each row is contiguous, at any stride."""
     _mix(out, matrix, rows, WIDTH, 5)
@@ -59,7 +59,7 @@ def _mix(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray, lanes: int, bloc
                 store(out, i4, column, sum4)
 
 
-@kernel
+@bare
 def _mix_each(first: int, last: int, out: np.ndarray, matrices: np.ndarray, rows: np.ndarray) -> None:
     for item in range(first, last):
         mix(out[item], matrices[item % len(matrices)], rows[item])
@@ -86,8 +86,18 @@ def matmul(matrices: np.ndarray, rows: np.ndarray, out: np.ndarray | None = None
     out = empty(shape) if out is None else out
     if out.shape != shape or out.dtype != np.complex64 or matrices.shape[2:] != rows.shape[1:2]:
         raise ValueError(f"cannot multiply {matrices.shape} by {rows.shape} into {out.shape}")
-    spread(_any_strides(), len(rows), out, matrices, rows, cost=out.size * rows.shape[1])
+    if shape[2] < _NARROW and len(matrices) == 1:  # the items go side by side, so as to fill the vectors
+        with np.errstate(invalid="ignore", over="ignore"):  # as the kernel does
+            product = matrices[0] @ rows.swapaxes(0, 1).reshape(rows.shape[1], shape[0] * shape[2])
+        _whole_rows(out)[:] = _whole_rows(product.reshape(shape[1], shape[0], shape[2])).T
+    else:
+        spread(_any_strides(), len(rows), out, matrices, rows, cost=out.size * rows.shape[1])
     return out
+
+
+def _whole_rows(array: np.ndarray) -> np.ndarray:
+    """[i, j, lane] as [i, j], so that NumPy copies a row at a time."""
+    return array.view(f"V{array.shape[2] * array.itemsize}")[..., 0]
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -97,13 +107,13 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-@kernel
+@inner_inlined
 def squared(value: complex) -> float:
     """|value|^2."""
     return value.real * value.real + value.imag * value.imag
 
 
-@kernel
+@inner_inlined
 def scaled(value: complex, factor: Single) -> complex:
     """value factor for a real factor, which Numba would otherwise promote to complex."""
     return complex(value.real * factor, value.imag * factor)

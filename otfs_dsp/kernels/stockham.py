@@ -1,85 +1,198 @@
-"""An inverse FFT of many signals at once, for use inside a kernel."""
+"""Linear maps of a line of `planes` vectors, for use inside a kernel: the DFT, and products with a small matrix.
+
+A line is given as (first, step): its vector i is `work[first + i step]`.
+"""
 
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from otfs_dsp.kernels.dft import constant
-from otfs_dsp.kernels.lanes import WIDTH, get, multiply_add, put, put_pair, turn, zeros
-from otfs_dsp.kernels.parts import inner, inner_inlined
+from otfs_dsp.kernels.parts import inner_inlined, leaf
+from otfs_dsp.kernels.planes import filled, load, multiply_add, store, turn
 
+Line = tuple[int, int]
+
+SCRATCH = 4
+"""Times its data, at the start of `work`, that a transform overwrites; only twice, with no prime factor above 5."""
+
+_BLOCK = 5
 _HALF, _SIN_60 = np.float32(0.5), np.float32(np.sqrt(0.75))
 _COS_72, _COS_144 = np.cos(np.radians([72, 144])).astype(np.float32)
 _SIN_72, _SIN_144 = np.sin(np.radians([72, 144])).astype(np.float32)
 
 
-@lru_cache(maxsize=8)
-def inverse_dft_stages(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The unscaled inverse DFT as Stockham stages: their radices, and all their matrices in one flat array.
+class Plan(NamedTuple):
+    """Stockham's stages. With L the product of the radices before it, radix R takes [L, R, rest] to [R, L, rest].
 
-    With L the product of the radices before it, a stage of radix R takes [L, R, rest] to [R, L, rest], by one R x R
-    matrix for each j < L. The twiddle factors are folded in: matrix[j, r', r] = exp(j 2 pi (j + L r') r / (L R)).
+    Attributes:
+        size: of the transform.
+        radices: of each stage.
+        twiddles: each stage's exp(sign j 2 pi j r / (L R)), as a flat [j < L, r < R].
+        tones: for `folded_product`, for each radix above 5.
+        sign: of the exponent.
     """
+
+    size: int
+    radices: np.ndarray
+    twiddles: np.ndarray
+    tones: np.ndarray
+    sign: np.float32
+
+
+@lru_cache(maxsize=16)
+def dft_plan(size: int, sign: int) -> Plan:
+    """For `transform`: the unscaled DFT with exp(sign j 2 pi i k / size)."""
     radices: list[int] = []
-    matrices, done = [], 1
+    twiddles, tones, done = [], [], 1
     while done < size or not radices:
         left = size // done
         radix = next(factor for factor in (5, 4, 3, 2, *range(7, left), left) if left % factor == 0)
-        outputs = np.arange(done * radix).reshape(radix, done).T
-        matrices.append(np.exp(2j * np.pi * np.multiply.outer(outputs, np.arange(radix)) / (done * radix)).ravel())
+        twiddles.append(np.exp(sign * 2j * np.pi * np.outer(range(done), range(radix)) / (done * radix)).ravel())
+        if radix > 5:
+            angles = sign * 2 * np.pi * np.outer(range(1, radix // 2 + 1), range(radix // 2 + 1)) / radix
+            tones += in_blocks(np.array([np.cos(angles), np.sin(angles)])).tolist()
         radices.append(radix)
         done *= radix
-    return np.array(radices), constant(np.concatenate(matrices))
+    tables = np.array(radices), constant(np.concatenate(twiddles)), np.array(tones, np.float32)
+    return Plan(size, *tables, np.float32(sign))
 
 
-@inner
-def inverse_dft(values: np.ndarray, spare: np.ndarray, radices: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """Transform the first axis of a flattened array, using both buffers. Returns the one that holds the result.
+@leaf
+def transform(work: np.ndarray, target: int, source: int, batch: int, plan: Plan) -> None:
+    """`batch` DFTs, from the vectors [i, batch] at `source` to [k, batch] at `target`. The more at once, the quicker.
 
-    The other axes must come to a multiple of WIDTH.
+    The two may be one place. Stage s writes part s mod 2 of the scratch, unless it is the last.
     """
-    done, start = 1, 0
+    size, radices, twiddles, tones, sign = plan
+    done, at, tone, rest = 1, 0, 0, size * batch
     for stage in range(len(radices)):
         radix = radices[stage]
-        rows, out = values.reshape(done * radix, -1), spare.reshape(done * radix, -1)
+        rest //= radix
+        out, gap = target if rest == batch else stage % 2 * size * batch, done * rest
         for j in range(done):
-            matrix = matrices[start + j * radix * radix :]
+            i, o = source + j * radix * rest, out + j * rest
             if 2 <= radix <= 5:
-                _butterflies(out, j, done, matrix, rows, radix)
-                continue
-            for i in range(radix):
-                for at in range(0, rows.shape[1], WIDTH):
-                    total = zeros(WIDTH)
-                    for r in range(radix):
-                        total = multiply_add(total, matrix[i * radix + r], get(rows, j * radix + r, at, WIDTH))
-                    put(out, j + i * done, at, total)
-        values, spare, done, start = spare, values, done * radix, start + done * radix * radix
-    return values
+                _butterflies(work, (o, gap), (i, rest), radix, twiddles, at if j else -1, sign)
+            else:
+                for q in range(rest):
+                    _prime(work, (o + q, gap), (i + q, rest), radix, twiddles[at:], tones[tone:], 2 * size * batch)
+            at += radix
+        if radix > 5:
+            tone += 2 * -(-(radix // 2) // _BLOCK) * _BLOCK * (radix // 2 + 1)
+        source, done = out, done * radix
 
 
 @inner_inlined
-def _butterflies(out: np.ndarray, j: int, done: int, twiddles: np.ndarray, rows: np.ndarray, radix: int) -> None:
-    """out[j + done i] = sum_r exp(j 2 pi i r / R) twiddles[r] rows[j R + r], for R from 2 to 5. twiddles[0] is 1."""
-    row, out1, out2, out3, out4 = j * radix, j + done, j + 2 * done, j + 3 * done, j + 4 * done
-    for at in range(0, rows.shape[1], WIDTH):
-        x0, x1 = get(rows, row, at, WIDTH), twiddles[1] * get(rows, row + 1, at, WIDTH)
+def in_scratch(plan: Plan, batch: int) -> tuple[int, int]:
+    """A source and a target that lie in the transform's own scratch, which saves cache."""
+    return plan.size * batch, (len(plan.radices) - 1) % 2 * plan.size * batch
+
+
+@inner_inlined
+def _butterflies(
+    work: np.ndarray, target: Line, source: Line, radix: int, twiddles: np.ndarray, at: int, sign: np.float32
+) -> None:
+    """The DFTs of `step` adjacent lines of 2 to 5 vectors, with the twiddles from `at` on; or none, if negative."""
+    (o, gap), (first, step) = target, source
+    for i in range(first, first + step):
+        x0, x1 = load(work, (i,)), _twiddled(work, i + step, twiddles, at, 1)
         if radix == 2:
-            put_pair(out, j, out1, at, x0, x1)
-            continue
-        x2 = twiddles[2] * get(rows, row + 2, at, WIDTH)
-        if radix == 3:
-            put(out, j, at, x0 + (x1 + x2))
-            put_pair(out, out1, out2, at, x0 - _HALF * (x1 + x2), _SIN_60 * turn(x1 - x2))
-            continue
-        x3 = twiddles[3] * get(rows, row + 3, at, WIDTH)
-        if radix == 4:
-            put_pair(out, j, out2, at, x0 + x2, x1 + x3)
-            put_pair(out, out1, out3, at, x0 - x2, turn(x1 - x3))
-            continue
-        x4 = twiddles[4] * get(rows, row + 4, at, WIDTH)
-        outer, middle, outer_odd, middle_odd = x1 + x4, x2 + x3, x1 - x4, x2 - x3
-        put(out, j, at, x0 + outer + middle)
-        odd = turn(_SIN_72 * outer_odd + _SIN_144 * middle_odd)
-        put_pair(out, out1, out4, at, x0 + _COS_72 * outer + _COS_144 * middle, odd)
-        odd = turn(_SIN_144 * outer_odd - _SIN_72 * middle_odd)
-        put_pair(out, out2, out3, at, x0 + _COS_144 * outer + _COS_72 * middle, odd)
+            _store_pair(work, o, o + gap, x0, x1)
+        elif radix == 3:
+            x2 = _twiddled(work, i + 2 * step, twiddles, at, 2)
+            store(work, (o,), x0 + (x1 + x2))
+            _store_pair(work, o + gap, o + 2 * gap, x0 - _HALF * (x1 + x2), sign * _SIN_60 * turn(x1 - x2))
+        else:
+            x2, x3 = _twiddled(work, i + 2 * step, twiddles, at, 2), _twiddled(work, i + 3 * step, twiddles, at, 3)
+            if radix == 4:
+                _store_pair(work, o, o + 2 * gap, x0 + x2, x1 + x3)
+                _store_pair(work, o + gap, o + 3 * gap, x0 - x2, sign * turn(x1 - x3))
+            else:
+                x4 = _twiddled(work, i + 4 * step, twiddles, at, 4)
+                outer, inner, outer_odd, inner_odd = x1 + x4, x2 + x3, x1 - x4, x2 - x3
+                store(work, (o,), x0 + outer + inner)
+                odd = turn(sign * _SIN_72 * outer_odd + sign * _SIN_144 * inner_odd)
+                _store_pair(work, o + gap, o + 4 * gap, x0 + _COS_72 * outer + _COS_144 * inner, odd)
+                odd = turn(sign * _SIN_144 * outer_odd - sign * _SIN_72 * inner_odd)
+                _store_pair(work, o + 2 * gap, o + 3 * gap, x0 + _COS_144 * outer + _COS_72 * inner, odd)
+        o += 1
+
+
+@inner_inlined
+def _twiddled(work: np.ndarray, place: int, twiddles: np.ndarray, at: int, r: int) -> Any:
+    return load(work, (place,)) if at < 0 else twiddles[np.uintp(at + r)] * load(work, (place,))
+
+
+@inner_inlined
+def _store_pair(work: np.ndarray, first: int, second: int, even: Any, odd: Any) -> None:
+    store(work, (first,), even + odd)
+    store(work, (second,), even - odd)
+
+
+@leaf
+def _prime(
+    work: np.ndarray, target: Line, source: Line, radix: int, twiddles: np.ndarray, tones: np.ndarray, spare: int
+) -> None:
+    """The DFT of any odd count of vectors, folded about the first."""
+    (o, gap), (i, step), pairs = target, source, radix // 2 + 1
+    total = load(work, (i,))
+    store(work, (spare,), total)
+    store(work, (spare + pairs,), total)  # its tone is 0
+    for r in range(1, pairs):
+        early = _twiddled(work, i + r * step, twiddles, 0, r)
+        late = _twiddled(work, i + (radix - r) * step, twiddles, 0, radix - r)
+        store(work, (spare + r,), early + late)
+        store(work, (spare + pairs + r,), turn(early - late))
+        total += early + late
+    store(work, (o,), total)
+    folded_product(work, (o + gap, gap), radix - 1, tones, pairs, spare)
+
+
+@inner_inlined
+def folded_product(work: np.ndarray, target: Line, count: int, tones: np.ndarray, terms: int, folded: int) -> None:
+    """A line of `count` vectors, whose first half is C e + S o and whose second, backwards, is C e - S o.
+
+    That is a quarter of the work of a complex matrix with the DFT's symmetries. `tones` is the real matrices C and S,
+    `in_blocks`. From `folded` on are `terms` vectors of e, as many of o, and room for `count` more, rounded up to even.
+    """
+    (o, gap), rows, sums, at = target, (count + 1) // 2, folded + 2 * terms, 0
+    for part in range(2):
+        at = product(work, sums + part * rows, tones, at, rows, terms, folded + part * terms)
+    for q in range(rows):
+        even, odd = load(work, (sums + q,)), load(work, (sums + rows + q,))
+        _store_pair(work, o + q * gap, o + (count - 1 - q) * gap, even, odd)
+
+
+def in_blocks(matrices: np.ndarray) -> np.ndarray:
+    """Matrices [matrix, row, term] in the order that `product` reads them: a flat [matrix, block, term, row in it]."""
+    count, rows, terms = matrices.shape
+    padded = np.zeros((count, -(-rows // _BLOCK) * _BLOCK, terms), matrices.dtype)
+    padded[:, :rows] = matrices
+    return padded.reshape(count, padded.shape[1] // _BLOCK, _BLOCK, terms).swapaxes(2, 3).ravel()
+
+
+@inner_inlined
+def product(work: np.ndarray, target: int, matrices: np.ndarray, at: int, rows: int, terms: int, source: int) -> int:
+    """target = matrix @ source, for lines of step 1 and the matrix at `matrices[at]`. Returns where the next is.
+
+    A block of five sums stays in registers while the source streams past.
+    """
+    for row in range(target, target + rows, _BLOCK):
+        sum0 = sum1 = sum2 = sum3 = sum4 = filled(np.complex64(0))
+        for j in range(source, source + terms):
+            vector = load(work, (j,))
+            sum0 = multiply_add(sum0, matrices[np.uintp(at)], vector)
+            sum1 = multiply_add(sum1, matrices[np.uintp(at + 1)], vector)
+            sum2 = multiply_add(sum2, matrices[np.uintp(at + 2)], vector)
+            sum3 = multiply_add(sum3, matrices[np.uintp(at + 3)], vector)
+            sum4 = multiply_add(sum4, matrices[np.uintp(at + 4)], vector)
+            at += _BLOCK
+        last = target + rows - 1  # backwards, so that the rows which a short block lacks are overwritten
+        store(work, (min(row + 4, last),), sum4)
+        store(work, (min(row + 3, last),), sum3)
+        store(work, (min(row + 2, last),), sum2)
+        store(work, (min(row + 1, last),), sum1)
+        store(work, (row,), sum0)
+    return at

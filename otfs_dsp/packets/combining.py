@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from otfs_dsp.kernels.eigen import eigen
 from otfs_dsp.kernels.inverse import invert
 from otfs_dsp.kernels.simd import dots
 from otfs_dsp.link import Link
@@ -73,7 +74,7 @@ def _fit(
     colour = scatter / (count * level**2)  # about antennas^2, for white noise
     if colour < antennas**2 + _SIGNIFICANT * (1.4 * antennas + 1) + 0.1 * count:
         return spreads, white
-    powers, axes = np.linalg.eigh(lower)
+    powers, axes = eigen(lower)
     powers = np.maximum(powers, 1e-6 * powers[-1]) / count + floor
     middle, width = powers[(antennas - 1) // 2], (1 + ((antennas + 8) / count) ** 0.5) ** 2
     bulk = (powers < middle * width) & (powers > middle / width**1.5)

@@ -13,6 +13,7 @@ import numpy as np
 
 from otfs_dsp.devices import Device
 from otfs_dsp.kernels.dft import constant, dft_matrix
+from otfs_dsp.kernels.eigen import eigen
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.modem import device_grid
@@ -108,9 +109,9 @@ class Equaliser:
         if not loads.all():
             mixing, beams = mixing[:, loads > 0], np.where(loads, np.cumsum(loads > 0) - 1, -1)[beams]
         covariance = (mixing * (loads * filters.powers)[loads > 0]) @ mixing.T.conj()
-        powers, axes = np.linalg.eigh(covariance) if len(mixing) > 1 else (covariance[0].real, np.ones_like(covariance))
+        powers, axes = eigen(covariance)
         first = np.searchsorted(powers, min(1e-3, 1e-3 * powers[-1], powers[-1]))
-        axes, (rows, lanes) = axes[:, first:].T.conj(), self._streams.shape[1:]
+        axes, (rows, lanes) = axes[:, first:].T.conj().astype(np.complex64), self._streams.shape[1:]
         mixing, inverse = axes @ mixing, np.empty((len(axes), rows, 2 * lanes), np.float32)
         unmixing, inverse[:] = mixing.T.conj(), 1 / (1 + powers[first:, None, None] * self._shades.repeat(2) ** 2)
         data_at, streams_at = link.pilot_bins, self._first

@@ -20,8 +20,9 @@ from otfs_dsp.acquisition import pulse
 from otfs_dsp.angle import to_angle
 from otfs_dsp.channel import crossing, delay_taps, time_scale
 from otfs_dsp.devices import Device, Path
-from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.jit import bare
 from otfs_dsp.kernels.lanes import load, multiply_add, store, zeros
+from otfs_dsp.kernels.simd import squared
 from otfs_dsp.link import Link
 
 _LANES = 8
@@ -188,7 +189,7 @@ def _places(link: Link, low: int, high: int) -> np.ndarray:
     return np.where((symbol >= 0) & (symbol < link.doppler_bins), places, link.delay_bins * len(lanes))
 
 
-@kernel
+@bare
 def _tabulate(
     starts: np.ndarray,
     shifts: np.ndarray,
@@ -233,7 +234,7 @@ def _tabulate(
             power = 0.0
             for n in range(len(times)):
                 taps[0, kept, n] = taps[0, base + shift, n]
-                power += taps[0, kept, n].real ** 2 + taps[0, kept, n].imag ** 2
+                power += squared(taps[0, kept, n])
             if power > negligible * len(times):
                 shifts[0, kept] = shift
                 powers[beam] += power / len(times)
@@ -249,7 +250,7 @@ def _tabulate(
                 shifts[1, mirror], taps[1, mirror, n] = -shift, (taps[0, j, n] * turn).conjugate()
 
 
-@kernel
+@bare
 def add_filtered(
     out: np.ndarray,
     out_first: int,

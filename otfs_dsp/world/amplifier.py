@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.fft import fft, fftfreq, ifft, next_fast_len
+from numpy.fft import fft, fftfreq, ifft
 
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.acquisition.resample import is_filtered
 from otfs_dsp.channel import propagate
 from otfs_dsp.devices import Path
+from otfs_dsp.kernels.dft import fast_length
 from otfs_dsp.link import Link
 from otfs_dsp.world.impairments import Impairments
 
@@ -48,7 +49,7 @@ def propagate_amplified(
     assert faults.amplifier_backoff_db is not None
     drive = math.sqrt(link.pilot_cells) * 10 ** (-faults.amplifier_backoff_db / 20)
     count = _OVERSAMPLING * (link.frame_samples + 2 * tail)
-    size = next_fast_len(count)
+    size = fast_length(count)
     frequencies = fftfreq(size, 1 / _OVERSAMPLING)  # in cycles for each of the link's samples
     if is_filtered(link, sample_rate):
         passed = np.sqrt(pulse.spectrum(link.rolloff, frequencies))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.atoms import DELAY, IMAGINARY, REAL, TERMS, Window, energy, rotation, superpose
+from otfs_dsp.detectors.pursuit.atoms import DELAY, IMAGINARY, REAL, TERMS, Window, energy, superpose
 from otfs_dsp.detectors.pursuit.colour import Colour
 from otfs_dsp.detectors.pursuit.crossing import lateness, terms_needed, unwrapped
 from otfs_dsp.detectors.pursuit.gauss_newton import SIGNIFICANT
@@ -16,6 +16,7 @@ from otfs_dsp.detectors.pursuit.path_fit import fit_paths
 from otfs_dsp.direction import Beams, nearest_direction
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.parts import inner, leaf
+from otfs_dsp.kernels.phasors import rotation
 from otfs_dsp.kernels.simd import accumulate, dots, squared
 
 _NEAR_THE_HORIZON = 0.97

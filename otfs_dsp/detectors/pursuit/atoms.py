@@ -15,12 +15,13 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import fft, ifft, next_fast_len
 
 from otfs_dsp.acquisition import pulse
 from otfs_dsp.channel import delay_taps
 from otfs_dsp.devices import Path
+from otfs_dsp.kernels.dft import fast_length
 from otfs_dsp.kernels.parts import inner, leaf
+from otfs_dsp.kernels.phasors import rotation
 from otfs_dsp.kernels.simd import squared
 from otfs_dsp.link import Link
 from otfs_dsp.modem import device_grid, modulate
@@ -88,8 +89,8 @@ def pilot_series(link: Link, device: int) -> np.ndarray:
 def series_of(link: Link, samples: np.ndarray, length: int) -> np.ndarray:
     """The Taylor series x(t - delta) = sum_q delta^q series[q] of one frame's samples: [q, cell], from l = -Mg - 4."""
     factors, places = _series_plan(link, length)
-    terms = ifft(fft(samples.astype(np.complex64), factors.shape[1]) * factors, overwrite_x=True)
-    return terms.take(places, axis=1)
+    spectrum = np.fft.fft(samples.astype(np.complex64), factors.shape[1], norm="ortho")
+    return np.fft.ifft(spectrum * factors, norm="ortho").take(places, axis=1)
 
 
 def lead_of(link: Link, direction: tuple[float, float]) -> float:
@@ -124,7 +125,7 @@ def rows_of(link: Link, window: Window, paths: Sequence[Path]) -> np.ndarray:
 def _series_plan(link: Link, length: int) -> tuple[np.ndarray, np.ndarray]:
     """The spectrum of each term's filter, and the sample that each cell takes."""
     spare = 2 * pulse.tail(link.rolloff) if link.rolloff else link.frame_samples
-    size = next_fast_len(link.frame_samples + spare + link.guard_bins + 2 * _REACH, real=True)
+    size = fast_length(link.frame_samples + spare + link.guard_bins + 2 * _REACH)
     factors = np.array([pulse.delay_response(link.rolloff, size, 0, q) for q in range(TERMS)])
     factors[1:] /= np.cumprod(np.arange(1, TERMS))[:, None]
     span = link.cyclic_prefix + np.arange(-link.guard_bins - _REACH, length + _REACH)
@@ -142,27 +143,15 @@ def _leaks(link: Link) -> np.ndarray:
 
 
 @leaf
-def rotation(out: np.ndarray, times: np.ndarray, doppler: float, rate: float) -> None:
-    """exp(j 2 pi (doppler u + rate u^2 / 2)), as the square of polynomials for half the angle: those vectorise."""
-    for i in range(len(out)):
-        cycles = (doppler + rate / 2 * times[i]) * times[i]
-        x = np.float32(np.pi * (cycles - np.rint(cycles)))
-        y = x * x
-        sine = x * (_SINE[0] + y * (_SINE[1] + y * (_SINE[2] + y * (_SINE[3] + y * (_SINE[4] + y * _SINE[5])))))
-        tail = _COSINE[3] + y * (_COSINE[4] + y * (_COSINE[5] + y * _COSINE[6]))
-        cosine = _COSINE[0] + y * (_COSINE[1] + y * (_COSINE[2] + y * tail))
-        out[i] = complex(cosine * cosine - sine * sine, cosine * sine + sine * cosine)
-
-
-_POWERS = np.cumprod([1.0, *(1 / np.arange(1, 13))]) * np.resize([1, 1, -1, -1], 13)
-_COSINE, _SINE = tuple(_POWERS[::2].astype(np.float32)), tuple(_POWERS[1::2].astype(np.float32))
+def start_of(window: Window, tap: int) -> int:
+    """Where in a series to find the window's first cell, `tap` samples late."""
+    return (window.guard + _REACH - tap) * window.tones.shape[1]
 
 
 @inner
-def shifted(series: np.ndarray, window: Window, term: int, tap: int) -> np.ndarray:
-    """One term of the series, `tap` samples late: [cell]."""
-    start = (window.guard + _REACH - tap) * window.tones.shape[1]
-    return series[term, start : start + len(window.times)]
+def known_energy(series: np.ndarray, window: Window) -> float:
+    """That of a path at unit gain."""
+    return energy(series[0, start_of(window, 0) :][: len(window.times)])
 
 
 @inner
@@ -177,7 +166,7 @@ def atoms(out: np.ndarray, series: np.ndarray, window: Window, path: np.ndarray,
     for i in range(cells):
         fraction = delay - tap - speed * window.frame * times[i]
         fractions[i] = complex(fraction, fraction)
-    x, start = fractions.view(np.float32), 2 * (window.guard + _REACH - tap) * window.tones.shape[1]
+    x, start = fractions.view(np.float32), 2 * start_of(window, tap)
     terms, weights = series.view(np.float32), np.empty(TERMS, np.float32)
     for q in range(len(out)):
         row, parts = out[q], out[q].view(np.float32)

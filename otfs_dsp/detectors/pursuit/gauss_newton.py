@@ -5,6 +5,7 @@ import numpy as np
 from otfs_dsp.detectors.pursuit.atoms import DELAY, DOPPLER, IMAGINARY, MARGIN, RATE, REAL, Window
 from otfs_dsp.kernels.inverse import invert
 from otfs_dsp.kernels.parts import inner, leaf
+from otfs_dsp.kernels.simd import squared
 
 SIGNIFICANT = 11.0  # a path is kept while its power is this many times its estimate's variance
 EVERYTHING, NOT_DELAYS, GAINS = range(3)  # what a step may move
@@ -66,13 +67,13 @@ def step(
             move[i] += covariance[i, j] * gradient[j]
     rate, fastest = paths[0, RATE], _BEYOND_THE_SEARCH * window.most_rate
     change = min(max(move[last], -_LONGEST_RATE_MOVE, -fastest - rate), _LONGEST_RATE_MOVE, fastest - rate)
-    if abs(rate) < 1 and (rate + move[last]) ** 2 < _DRIFTING**2 * covariance[last, last] * noise / 2:
+    if abs(rate) < 1 and abs(rate + move[last]) < _DRIFTING * np.sqrt(covariance[last, last] * noise / 2):
         change = -rate
     _hold(move, covariance, last, change if moving == EVERYTHING else 0.0)
     for p in range(len(paths)):
         i, delay = 4 * p + DELAY, paths[p, DELAY]
         target = delay + min(max(move[i], -_LONGEST_MOVE), _LONGEST_MOVE)
-        if (delay + move[i] - np.rint(target)) ** 2 < _OFF_THE_TAP**2 * covariance[i, i] * noise / 2:
+        if abs(delay + move[i] - np.rint(target)) < _OFF_THE_TAP * np.sqrt(covariance[i, i] * noise / 2):
             target = np.rint(target)
         _hold(
             move,
@@ -85,7 +86,7 @@ def step(
     weakest, least = -1, SIGNIFICANT
     for p in range(len(paths)):
         i = 4 * p
-        power = (paths[p, REAL] + move[i]) ** 2 + (paths[p, IMAGINARY] + move[i + 1]) ** 2
+        power = squared(complex(paths[p, REAL] + move[i], paths[p, IMAGINARY] + move[i + 1]))
         if power < least * covariance[i, i] * noise:
             weakest, least = p, power / (covariance[i, i] * noise)
     return move, weakest

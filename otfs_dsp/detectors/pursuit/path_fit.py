@@ -16,15 +16,15 @@ from otfs_dsp.detectors.pursuit.atoms import (
     Window,
     atoms,
     energy,
-    rotation,
-    shifted,
+    known_energy,
     superpose,
 )
 from otfs_dsp.detectors.pursuit.gauss_newton import EVERYTHING, GAINS, NOT_DELAYS, SIGNIFICANT, normal_equations, step
 from otfs_dsp.detectors.pursuit.path_search import best_tones, by_symbol, dechirped, leader_of, newcomers, power_of
 from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.parts import inner
-from otfs_dsp.kernels.simd import accumulate, dots, scaled, squared
+from otfs_dsp.kernels.parts import inner, leaf
+from otfs_dsp.kernels.phasors import rotation
+from otfs_dsp.kernels.simd import dots, mix, scaled, squared
 
 MOST_PATHS = 32
 _MOST_STEPS = 6
@@ -48,7 +48,7 @@ def fit_paths(
     cells, taps = len(beam), window.guard + 1
     most = min(MOST_PATHS, max(cells // 8, 1))
     threshold = np.log(taps * min(4 * window.most_doppler + 1, len(window.tones)) / _PATH_FALSE_ALARM)
-    known = energy(shifted(series, window, 0, 0))
+    known = known_energy(series, window)
     trial = _edited(paths, len(paths), paths[:0])
     waveform = superpose(series, window, trial[: 0 if fresh else len(trial)], lead, 1)
     shapes = _leaking(window, _left(beam, waveform), trial[leader_of(trial)], fresh)
@@ -153,7 +153,7 @@ def _find_rate(series: np.ndarray, window: Window, beam: np.ndarray, paths: np.n
     most, like = int(window.most_rate), paths[0]
     matches = dechirped(by_symbol(series, window, beam, like, int(np.rint(like[DELAY])), 1)[0], most)
     found = best_tones(matches, window, like)
-    row, known = leader_of(found), energy(shifted(series, window, 0, 0))
+    row, known = leader_of(found), known_energy(series, window)
     shift, best, plain = found[row, DOPPLER] - like[DOPPLER], power_of(found, row), power_of(found, most)
     if best - plain > 4 * (known * energy(beam) - best) / len(beam):
         for p in range(len(paths)):
@@ -194,8 +194,7 @@ def _leaking(window: Window, left: np.ndarray, leader: np.ndarray, fresh: bool) 
         for l in range(length):
             into[r, l] = window.leaks[r, l] * turns[l * symbols]
     held = np.empty((count, symbols), np.complex64)
-    held.fill(0)
-    accumulate(held, into, left.reshape(length, symbols))
+    _product(held, into, left.reshape(length, symbols))
     total, kept = energy(left), 0
     usual = max(total - energy(held.reshape(-1)), 1e-5 * total) / (length - count)
     back = np.empty((length, count), np.complex64)
@@ -214,10 +213,17 @@ def _turn_down(vector: np.ndarray, shapes: Shapes) -> None:
     into, back = shapes
     if len(into):
         rows = vector.reshape(len(back), -1)
-        held = np.empty((len(into), rows.shape[1]), np.complex64)
-        held.fill(0)
-        accumulate(held, into, rows)
-        accumulate(rows, back, held)
+        held, change = np.empty((len(into), rows.shape[1]), np.complex64), np.empty(rows.shape, np.complex64)
+        _product(held, into, rows)
+        _product(change, back, held)
+        flat = change.reshape(-1)
+        for i in range(len(vector)):
+            vector[i] += flat[i]
+
+
+@leaf
+def _product(out: np.ndarray, matrix: np.ndarray, rows: np.ndarray) -> None:
+    mix(out, matrix, rows)
 
 
 @inner

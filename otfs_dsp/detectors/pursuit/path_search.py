@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.atoms import COLUMNS, DELAY, DOPPLER, IMAGINARY, RATE, REAL, Window, rotation, shifted
-from otfs_dsp.kernels.lanes import WIDTH, load, store, zeros
+from otfs_dsp.detectors.pursuit.atoms import COLUMNS, DELAY, DOPPLER, IMAGINARY, RATE, REAL, Window, start_of
+from otfs_dsp.kernels.lanes import WIDTH, load, multiply_add, store, zeros
 from otfs_dsp.kernels.parts import inner, leaf
+from otfs_dsp.kernels.phasors import rotation
 from otfs_dsp.kernels.simd import dots, squared
 
 
@@ -14,18 +15,25 @@ def by_symbol(
 ) -> np.ndarray:
     """Each symbol's correlation of `signal` with a path `like` this one, on `taps` taps from the `first`: [tap, n]."""
     symbols = window.tones.shape[1]
-    still = np.empty(len(signal), np.complex64)
-    rotation(still, window.times, like[DOPPLER], like[RATE])
-    for i in range(len(still)):
-        still[i] *= signal[i].conjugate()
-    rows, result = still.reshape(-1, symbols), np.empty((taps, symbols), np.complex64)
+    still, result = np.empty((1, len(signal)), np.complex64), np.empty((taps, symbols), np.complex64)
+    rotation(still[0], window.times, like[DOPPLER], like[RATE])
+    for i in range(len(signal)):
+        still[0, i] *= signal[i].conjugate()
+    # A vector may run on into the next row, whose lanes are not stored. Three taps share each load of the signal.
+    for tap0 in range(0, taps, 3):
+        tap1, tap2 = min(tap0 + 1, taps - 1), min(tap0 + 2, taps - 1)
+        at0, at1, at2 = start_of(window, first + tap0), start_of(window, first + tap1), start_of(window, first + tap2)
+        for n in range(0, symbols, WIDTH):
+            sum0 = sum1 = sum2 = zeros(WIDTH)
+            for cell in range(n, len(signal), symbols):
+                vector = load(still, 0, cell, WIDTH)
+                sum0 = multiply_add(sum0, load(series, 0, at0 + cell, WIDTH), vector)
+                sum1 = multiply_add(sum1, load(series, 0, at1 + cell, WIDTH), vector)
+                sum2 = multiply_add(sum2, load(series, 0, at2 + cell, WIDTH), vector)
+            store(result, tap0, n, sum0)
+            store(result, tap1, n, sum1)
+            store(result, tap2, n, sum2)
     for tap in range(taps):
-        known = shifted(series, window, 0, first + tap).reshape(-1, symbols)
-        for at in range(0, symbols, WIDTH):
-            total = zeros(WIDTH)
-            for l in range(len(rows)):
-                total = total + load(known, l, at, WIDTH) * load(rows, l, at, WIDTH)
-            store(result, tap, at, total)
         for n in range(symbols):
             result[tap, n] = result[tap, n].conjugate()
     return result
@@ -43,10 +51,10 @@ def best_tones(matches: np.ndarray, window: Window, like: np.ndarray) -> np.ndar
     grid, paths = np.empty((len(matches), len(tones)), np.complex64), np.empty((len(matches), COLUMNS))
     dots(grid, matches, tones, False)
     for row in range(len(matches)):
-        best = 0
+        best, most = 0, squared(grid[row, 0])
         for q in range(len(tones)):
-            if squared(grid[row, q]) > squared(grid[row, best]):
-                best = q
+            if squared(grid[row, q]) > most:
+                best, most = q, squared(grid[row, q])
         paths[row, REAL], paths[row, IMAGINARY] = grid[row, best].real, grid[row, best].imag
         paths[row, DOPPLER], paths[row, DELAY], paths[row, RATE] = (
             like[DOPPLER] + (first + best - middle) / 2,

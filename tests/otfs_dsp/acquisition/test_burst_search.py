@@ -6,7 +6,6 @@ from otfs_dsp.acquisition import burst_search
 from otfs_dsp.acquisition.burst_beam import Beamformer
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.kernels.simd import read_only
-from otfs_dsp.kernels.stockham import inverse_dft_stages
 from tests.support import SMALL
 
 
@@ -28,11 +27,7 @@ def test_the_product_is_the_plain_one():
 def test_the_correlation_is_the_plain_one():
     size, starts, symbol = 2025, SMALL.frame_samples, SMALL.symbol_samples
     spectra, products = burst_search._product_spectra(SMALL, size, 2), noise(2, size)
-    peaks, places, means = (
-        np.empty(spectra.shape[0] * spectra.shape[3], kind) for kind in (np.float32, int, np.float32)
-    )
-    given = spectra, np.fft.fft(products) / size, starts, *inverse_dft_stages(size)
-    burst_search._strongest(0, len(spectra), peaks, places, means, *given)
+    peaks, places, means = burst_search._strongest(spectra, products / np.float32(size**0.5), starts)
     for device in (0, 7):
         pilot, power = modulate(SMALL, device_grid(SMALL, device)), 0
         for product, lag in zip(products, (symbol, 2 * symbol), strict=True):

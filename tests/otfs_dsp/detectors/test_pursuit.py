@@ -13,7 +13,7 @@ from otfs_dsp.correlation import doppler_of, doppler_ramps, doppler_tones, searc
 from otfs_dsp.detectors import DETECTORS, make_detector
 from otfs_dsp.kernels.simd import accumulate, dots
 from otfs_dsp.metrics import decibels, energy
-from otfs_dsp.sensing import pilot_spectra
+from otfs_dsp.sensing import pilot_bank, pilot_spectra
 from tests.otfs_dsp.detectors.test_beam import NARROW, by_formula
 
 FOUR = replace(NARROW, array=(2, 2), devices=8)
@@ -62,7 +62,7 @@ def test_the_wide_search_is_the_best_of_the_plain_correlations():
     ramped = signal * np.exp(-2j * np.pi * np.outer(ramps, range(20)) / link.sample_rate)[:, None, :, None]
     products = np.einsum("unf,rafn->urafn", pilot_spectra(link).conj(), np.fft.fft(ramped, axis=2, norm="ortho"))
     plain = (np.abs(np.fft.ifft(products, axis=3, norm="forward")[..., :7, :] @ doppler_tones(link).T) ** 2).sum(axis=2)
-    best, which = search(link, signal, pilot_spectra(link), 7, 20)
+    best, which = search(link, signal, pilot_bank(link), 7, 20)
     np.testing.assert_allclose(best, plain.max(axis=1), rtol=1e-4)
     assert len(ramps) == 4 and (which == plain.argmax(axis=1)).all()
     assert all(abs(doppler_of(link, 20, 5, r) - ramp) <= link.sample_rate / 144 for r, ramp in enumerate(ramps))

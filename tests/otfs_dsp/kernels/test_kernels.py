@@ -2,21 +2,25 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy
 from hypothesis import given
 from hypothesis import strategies as st
 
 from otfs_dsp.channel import complex_noise
-from otfs_dsp.correlation import correlate, doppler_tones
+from otfs_dsp.correlation import Bank, correlate, doppler_tones
 from otfs_dsp.detectors import make_detector
 from otfs_dsp.detectors.coupled_prior import CoupledPrior
 from otfs_dsp.detectors.covariance_free import CovarianceFree
 from otfs_dsp.detectors.gmmv_amp import SpikePrior
 from otfs_dsp.detectors.rows import Start
 from otfs_dsp.kernels import jit
-from otfs_dsp.kernels.dft import constant, dft_matrix
+from otfs_dsp.kernels.dft import constant, dft_matrix, fast_length
+from otfs_dsp.kernels.eigen import eigen
+from otfs_dsp.kernels.phasors import add_products, phasors
 from otfs_dsp.kernels.simd import matmul
 from otfs_dsp.kernels.tiles import from_tiles
 from otfs_dsp.sensing import SensingOperator, to_spectrum, to_symbols
+from otfs_dsp.thresholds import energy_threshold, share_threshold
 from tests.benchmarks.reference import PlainConvSblGamp, dense_matrix, spectrum
 from tests.support import SMALL, angle_frames
 
@@ -27,9 +31,9 @@ def noise(*shape, seed=0):
     return complex_noise(np.random.default_rng(seed), shape)
 
 
-@given(st.integers(1, 3), st.integers(1, 12), st.integers(0, 9), st.integers(1, 40))
-def test_the_vector_product_is_the_matrix_product_and_writes_nowhere_else(items, rows, inner, lanes):
-    matrices, values = noise(items, rows, inner), noise(items, inner, lanes, seed=1)
+@given(st.integers(1, 3), st.integers(1, 12), st.integers(0, 9), st.integers(1, 40), st.booleans())
+def test_the_vector_product_is_the_matrix_product_and_writes_nowhere_else(items, rows, inner, lanes, shared):
+    matrices, values = noise(1 if shared else items, rows, inner), noise(items, inner, lanes, seed=1)
     canvas = np.full((items, rows + 1, lanes + 20), 7, np.complex64)
     matmul(matrices, values, out=canvas[:, :rows, :lanes])
     np.testing.assert_allclose(canvas[:, :rows, :lanes], matrices @ values, atol=1e-5)
@@ -47,7 +51,7 @@ def test_the_fast_operator_is_the_dense_matrix(ramps):
     np.testing.assert_allclose(operator.adjoint(spectrum(window)), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("size", [1, 13, 30, 64, 75, 154])
+@pytest.mark.parametrize("size", [1, 13, 30, 64, 75, 98, 154])
 @pytest.mark.parametrize(("symbols", "dopplers"), [(1, 1), (2, 3), (9, 6), (15, 13), (16, 32)])
 def test_the_fused_correlation_is_the_plain_one(size, symbols, dopplers):
     link = replace(SMALL, doppler_bins=symbols)
@@ -56,8 +60,8 @@ def test_the_fused_correlation_is_the_plain_one(size, symbols, dopplers):
     assert len(tones) == dopplers
     by_lag = np.fft.ifft(spectra.conj()[:, None, :, :, None] * tiles, axis=3, norm="forward")
     expected = (np.abs(np.einsum("qn,utndx->udqtx", tones, by_lag)) ** 2).sum(axis=(3, 4))
-    lags = max(size - 2, 1)
-    np.testing.assert_allclose(correlate(link, tiles, spectra, lags), expected[:, :lags], rtol=1e-4)
+    lags, signal = max(size - 2, 1), tiles.transpose(0, 3, 2, 1).reshape(-1, size, symbols)
+    np.testing.assert_allclose(correlate(link, signal, Bank.of(spectra), lags), expected[:, :lags], rtol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{}, {"kernel": "1d"}, {"screen": False, "noise_hold": 3}])
@@ -157,6 +161,43 @@ def test_covariance_free_inference_matches_exact_inversion():
         np.testing.assert_allclose(posterior.mean[..., a].ravel(), covariance @ matrix.conj().T @ y / sigma2, atol=1e-3)
         np.testing.assert_allclose(posterior.variance[..., a].ravel(), covariance.diagonal().real, rtol=0.06)
         np.testing.assert_allclose(posterior.statistic[..., a].ravel(), statistics, rtol=0.2)
+
+
+@given(st.integers(1, 7), st.integers(0, 7), st.sampled_from([1e-30, 1, 1e30]), st.integers(0, 99))
+def test_eigenvectors_are_lapacks(size, rank, scale, seed):
+    vectors = noise(size, rank, seed=seed).astype(complex)
+    matrix = scale * vectors @ vectors.conj().T
+    values, axes = eigen(np.tril(matrix))
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix), atol=1e-11 * scale)
+    np.testing.assert_allclose(axes * values @ axes.conj().T, matrix, atol=1e-11 * scale)
+    np.testing.assert_allclose(axes.conj().T @ axes, np.eye(size), atol=1e-12)
+
+
+def test_phasors_are_the_exponentials():
+    times = -0.3 + 0.01 * np.arange(999)
+    expected = np.exp(2j * np.pi * (12345.6 * times + 7.8 * times**2 / 2))
+    np.testing.assert_allclose(phasors(-0.3, 0.01, 999, 12345.6, 7.8), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("antennas", [1, 4, 7])
+@pytest.mark.parametrize("rows", [1, 9])
+def test_adding_products_is_broadcasting(antennas, rows):
+    start, factors, values = noise(9, antennas), noise(9, seed=1), noise(rows, antennas, seed=2)
+    np.testing.assert_allclose(
+        add_products(start.copy(), factors, values), start + factors[:, None] * values, atol=1e-6
+    )
+
+
+@given(st.integers(1, 100_000))
+def test_a_fast_length_is_scipys(least):
+    assert fast_length(least) == scipy.fft.next_fast_len(least, real=True)
+
+
+@given(st.integers(1, 300), st.integers(1, 5000), st.sampled_from([1e-33, 1e-9, 1e-3, 0.5]))
+def test_thresholds_are_scipys(dimensions, others, chance):
+    assert energy_threshold(dimensions, chance) == pytest.approx(scipy.special.gammainccinv(dimensions, chance))
+    expected = scipy.special.betainccinv(dimensions, others, chance)
+    assert share_threshold(dimensions, others, chance) == pytest.approx(expected)
 
 
 def test_spreading_covers_every_item_once(monkeypatch):

@@ -1,0 +1,48 @@
+"""Turns of phase in single precision, and rows of a few antennas times one each. NumPy is slow at both."""
+
+import numpy as np
+
+from otfs_dsp.kernels.jit import bare
+from otfs_dsp.kernels.lanes import load, multiply_add, store
+from otfs_dsp.kernels.parts import shared
+from otfs_dsp.kernels.simd import read_only
+
+_CHANNELS = 4  # in one vector
+_POWERS = np.cumprod([1.0, *(1 / np.arange(1, 13))]) * np.resize([1, 1, -1, -1], 13)
+_COSINE, _SINE = tuple(_POWERS[::2].astype(np.float32)), tuple(_POWERS[1::2].astype(np.float32))
+
+
+def phasors(start: float, step: float, count: int, frequency: float, rate: float = 0.0) -> np.ndarray:
+    """`rotation` at `count` times that are `step` apart."""
+    out = np.empty(count, np.complex64)
+    rotation(out, start + step * np.arange(count, dtype=float), float(frequency), float(rate))
+    return out
+
+
+@shared
+def rotation(out: np.ndarray, times: np.ndarray, frequency: float, rate: float) -> None:
+    """exp(j 2 pi (frequency t + rate t^2 / 2)), as the square of polynomials for half the angle: those vectorise."""
+    for i in range(len(out)):
+        cycles = (frequency + rate / 2 * times[i]) * times[i]
+        x = np.float32(np.pi * (cycles - np.rint(cycles)))
+        y = x * x
+        sine = x * (_SINE[0] + y * (_SINE[1] + y * (_SINE[2] + y * (_SINE[3] + y * (_SINE[4] + y * _SINE[5])))))
+        tail = _COSINE[3] + y * (_COSINE[4] + y * (_COSINE[5] + y * _COSINE[6]))
+        cosine = _COSINE[0] + y * (_COSINE[1] + y * (_COSINE[2] + y * tail))
+        out[i] = complex(cosine * cosine - sine * sine, cosine * sine + sine * cosine)
+
+
+def add_products(out: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """out[t, a] += factors[t] rows[t, a], in complex64. A single row serves for every t. Returns `out`."""
+    if len(factors) != len(out) or rows.shape not in (out.shape, (1, out.shape[1])):
+        raise ValueError(f"cannot add {factors.shape} times {rows.shape} to {out.shape}")
+    _add_products(out, read_only(factors), read_only(rows))
+    return out
+
+
+@bare
+def _add_products(out: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
+    for t in range(len(out)):
+        for a in range(0, out.shape[1], _CHANNELS):
+            row = load(rows, min(t, len(rows) - 1), a, _CHANNELS)
+            store(out, t, a, multiply_add(load(out, t, a, _CHANNELS), factors[t], row))
