@@ -12,7 +12,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from blocks.runtime.processes import fork, reap
-from otfs_dsp import Device, Link, Path
+from otfs_dsp import Device, Link, Path, decode_packet
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.correlation import correlate
 from otfs_dsp.detectors.pursuit.beam import fit_beam
@@ -24,7 +24,7 @@ from otfs_dsp.packets.decoding import decode_frame
 from otfs_dsp.packets.filters import add_filtered
 from otfs_dsp.sensing import pilot_bank
 
-_LINK = Link(devices=1, array=(1, 1))
+_LINK = Link(devices=6, array=(6, 1))
 _PATH = Path(0.0, 0.0, 1.0, (0.0, 0.0))
 
 
@@ -43,10 +43,11 @@ def compiling_ahead(detector: str) -> Iterator[None]:
 def rehearse(detector: str) -> None:
     """Call about half of the kernels that a run with this detector needs, on noise."""
     logging.disable()
-    grid = complex_noise(np.random.default_rng(0), (_LINK.delay_bins, _LINK.doppler_bins))
+    grid = complex_noise(np.random.default_rng(0), (_LINK.delay_bins, _LINK.doppler_bins, *_LINK.array))
     if detector == "pursuit":
-        fit_beam(_LINK, 0, grid.T, [_PATH])
+        fit_beam(_LINK, 0, grid[..., 0, 0].T, [_PATH])
     else:
-        correlate(_LINK, grid[None, : _LINK.pilot_bins], pilot_bank(_LINK), 1)
-        fit_direction(_LINK, np.ones(1))
-    decode_frame(_LINK, grid[..., None, None], [Device(0, (_PATH,))])
+        correlate(_LINK, grid[None, : _LINK.pilot_bins, :, 0, 0], pilot_bank(_LINK), 1)
+        fit_direction(_LINK, np.ones(_LINK.antennas))
+    decode_frame(_LINK, grid, [Device(device, (_PATH,)) for device in range(_LINK.devices)])
+    decode_packet(_LINK, 0, grid[: _LINK.data_bins, :, 0, 0])

@@ -9,7 +9,7 @@ from otfs_dsp.acquisition.levels import blank_impulses, measure, slice_length
 from otfs_dsp.acquisition.tones import Band, Narrow, remove_narrow
 from otfs_dsp.correlation import principal_axes
 from otfs_dsp.errors import InputError
-from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.jit import bare
 from otfs_dsp.kernels.simd import read_only
 from otfs_dsp.link import Link
 from otfs_dsp.modem import device_grid, modulate
@@ -62,8 +62,9 @@ def dc_offset(samples: np.ndarray, oversampling: float = 1) -> np.ndarray | None
     estimates. The mean is judged after whitening across the array, where even a small DC stands out from the devices.
     """
     (count, antennas), repeats = samples.shape, _REPEATS * oversampling
-    sums, squares = _moments(read_only(samples.view(np.float32)))
-    mean = sums.view(complex) / count
+    moments = np.zeros((2, 2 * antennas))
+    _add_moments(moments[0], moments[1], read_only(samples.view(np.float32)))
+    mean, squares = moments[0].view(complex) / count, moments[1].sum()
     power = np.vdot(mean, mean).real
     if not power * count > repeats * (squares / count - power):  # leaving so little does no more harm than removing it
         return None
@@ -83,13 +84,11 @@ def check_calibration(link: Link, gains: np.ndarray) -> np.ndarray:
     return gains.reshape(-1).astype(np.complex64)
 
 
-@kernel
-def _moments(parts: np.ndarray) -> tuple[np.ndarray, float]:
-    """The sum of each column, and the sum of all squares."""
-    sums, squares = np.zeros(parts.shape[1]), np.zeros(parts.shape[1])
+@bare
+def _add_moments(sums: np.ndarray, squares: np.ndarray, parts: np.ndarray) -> None:
+    """Of each column."""
     for t in range(len(parts)):
         for i in range(len(sums)):
             value = np.float64(parts[t, i])
             sums[i] += value
             squares[i] += value * value
-    return sums, squares.sum()

@@ -76,10 +76,10 @@ class Gamp:
         self._estimate = Estimate(mean, zeros(mean.shape), spreads, empty(spreads.shape, np.float32), owners, changes)
         self._messages = Messages(
             observed,
-            np.ascontiguousarray((np.abs(pilot_spectra(operator.link)[devices]) ** 2).transpose(1, 2, 0)),
+            (np.abs(pilot_spectra(operator.link)[devices]) ** 2).transpose(1, 2, 0).ravel(),
             forward_tiles(operator.groups, mean) if start.predicted is None else to_tiles(start.predicted),
             zeros(observed.shape),
-            zeros(observed.shape, np.float32),
+            *zeros((2, tiles, operator.link.pilot_cells, mean.shape[-1]), np.float32),
             to_tiles(np.maximum(start.noise, NOISE_FLOOR), padding=1),
         )
         self._work, self._cost = workspace(operator.groups, tiles), 2 * cost_of(operator.groups, tiles)

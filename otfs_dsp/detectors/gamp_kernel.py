@@ -31,10 +31,11 @@ class Messages(NamedTuple):
 
     Attributes:
         observed: y.
-        gains: |X|^2, [n, f, device].
+        gains: |X|^2, as a flat [n, f, device].
         predicted: X mu.
         scores: s.
-        score_variances: tau_s.
+        score_variances: tau_s, [tile, (n, f), lane].
+        uncertainties: tau_p, likewise.
         noise: its variance, [tile, lane].
     """
 
@@ -43,6 +44,7 @@ class Messages(NamedTuple):
     predicted: np.ndarray
     scores: np.ndarray
     score_variances: np.ndarray
+    uncertainties: np.ndarray
     noise: np.ndarray
 
 
@@ -158,27 +160,42 @@ def _measure(
     messages: Messages, tile: int, spreads: np.ndarray, precisions: np.ndarray, damping: np.float32, learns_noise: bool
 ) -> None:
     """The output messages s and tau_s, and each device's 1 / tau_r. X mu is cleared for the next iteration."""
-    observed, gains, predicted, scores, score_variances, noises = messages
-    (symbols, frequencies, devices), noise, noise_sum = gains.shape, load(noises, (tile,)), filled(_ZERO)
-    for u in range(devices):
-        store(precisions, (u,), _ZERO)
+    observed, gains, predicted, scores, score_variances, uncertainties, noises = messages
+    (_, symbols, frequencies, _), noise, noise_sum = observed.shape, load(noises, (tile,)), filled(_ZERO)
+    _weigh(uncertainties[tile], gains, len(spreads), 1, spreads)
     for n in range(symbols):
         for f in range(frequencies):
-            cell, uncertainty = (tile, n, f), filled(_ZERO)
-            for u in range(devices):
-                uncertainty += gains[n, f, u] * load(spreads, (u,))
-            weight, old, variance = _ONE / (uncertainty + noise), load(scores, cell), load(score_variances, cell)
+            cell, flat = (tile, n, f), (tile, n * frequencies + f)
+            uncertainty, old, variance = load(uncertainties, flat), load(scores, cell), load(score_variances, flat)
+            weight = _ONE / (uncertainty + noise)
             score = weight * (load(observed, cell) - load(predicted, cell) + uncertainty * old)
-            variance += damping * (weight - variance)
             store(scores, cell, old + damping * (score - old))
-            store(score_variances, cell, variance)
+            store(score_variances, flat, variance + damping * (weight - variance))
             store(predicted, cell, np.complex64(0))
             noise_sum += power(noise * score) + noise * weight * uncertainty
-            for u in range(devices):
-                store(precisions, (u,), load(precisions, (u,)) + gains[n, f, u] * variance)
+    _weigh(precisions, gains, 1, len(spreads), score_variances[tile])
     if learns_noise:
         learnt = noise_sum * np.float32(1 / (symbols * frequencies))
         store(noises, (tile,), where_above(NOISE_FLOOR, learnt, NOISE_FLOOR, learnt))
+
+
+@leaf
+def _weigh(out: np.ndarray, matrix: np.ndarray, down: int, across: int, vectors: np.ndarray) -> None:
+    """out[i] = sum_j matrix[i down + j across] vectors[j], all real. Four sums share each load."""
+    last = len(out) - 1
+    for i0 in range(0, last + 1, 4):
+        i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
+        sum0 = sum1 = sum2 = sum3 = filled(_ZERO)
+        for j in range(len(vectors)):
+            vector = load(vectors, (j,))
+            sum0 += matrix[np.uintp(i0 * down + j * across)] * vector
+            sum1 += matrix[np.uintp(i1 * down + j * across)] * vector
+            sum2 += matrix[np.uintp(i2 * down + j * across)] * vector
+            sum3 += matrix[np.uintp(i3 * down + j * across)] * vector
+        store(out, (i0,), sum0)
+        store(out, (i1,), sum1)
+        store(out, (i2,), sum2)
+        store(out, (i3,), sum3)
 
 
 @leaf

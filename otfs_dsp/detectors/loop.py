@@ -77,7 +77,7 @@ class GreedyDetector(ABC):
         owners, signatures = model.signatures()
         if self.energy_threshold is None and len(owners):
             owners = owners[test.confirm(signatures) > 1]
-        devices, channel = model.describe(np.unique(owners).tolist(), scale)
+        devices, channel = model.describe(sorted(set(owners.tolist())), scale)
         detection = Detection(tuple(devices), channel, test.noise * scale**2)
         return detection if self.energy_threshold is None else _above(detection, self.energy_threshold)
 

@@ -60,7 +60,8 @@ class KernelCache(FunctionCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if not self._impl.check_cachable(compiled):
             return
-        path, stored = self._path(signature, compiled.codegen), dumps(self._impl.reduce(compiled))
+        # The last item names the modules of all its callees. No kernel needs them, and Numba's would import SciPy.
+        path, stored = self._path(signature, compiled.codegen), dumps((*self._impl.reduce(compiled)[:-1], ()))
         draft = path.with_suffix(f".{os.getpid()}.nbc")
         with suppress(OSError):  # a full disk costs only the next run's time
             self._impl.locator.ensure_cache_path()

@@ -70,7 +70,7 @@ class KernelCompiler(Compiler):
         super().__init__(*arguments)
         self.state.library = _Whole(self.state.targetctx.codegen(), "kernel")
         self.state.library.enable_object_caching()
-        self.state.library.unrolls = self.state.flags.nrt  # a bare kernel's loops are short, and unrolled by hand
+        self.state.library.unrolls = self.state.flags.nrt  # a bare kernel's loops are short, or unrolled by hand
         self.state.targetctx.is_kernel = True
 
     def compile_extra(self, function: Any) -> Any:

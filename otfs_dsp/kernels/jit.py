@@ -28,9 +28,14 @@ _WORTH_A_THREAD = 5e6  # multiply-adds; less than this is over before another th
 _local = threading.local()
 
 
+def compiled(function: Function, **options: Any) -> Function:
+    """Compile with Numba on first use."""
+    return numba.njit(**_OPTIONS, **options, no_cfunc_wrapper=True)(function)
+
+
 def kernel(function: Function, **options: bool | str) -> Function:
-    """Compile with Numba on first use, and keep the result on disk if any folder can take it."""
-    dispatcher = numba.njit(**_OPTIONS, **options, no_cfunc_wrapper=True, pipeline_class=KernelCompiler)(function)
+    """`compiled`, with the result kept on disk if any folder can take it."""
+    dispatcher: Any = compiled(function, **options, pipeline_class=KernelCompiler)
     if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
         with suppress(RuntimeError):  # neither the installation nor the user's cache folder is writable
             dispatcher._cache = KernelCache(dispatcher)

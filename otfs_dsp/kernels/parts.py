@@ -3,18 +3,14 @@
 from typing import Any
 
 from numba import types
-from numba.core.caching import NullCache
 
 from otfs_dsp.kernels.compiling import PartCompiler
-from otfs_dsp.kernels.jit import Function, kernel
+from otfs_dsp.kernels.jit import Function, compiled, kernel
 
 
 def inner(function: Function, **options: Any) -> Function:
     """A part."""
-    part: Any = _for_any_constant(kernel(function, no_cpython_wrapper=True, **options))
-    if part is not function:  # as it is under NUMBA_DISABLE_JIT
-        part._cache, part._compiler.pipeline_class = NullCache(), PartCompiler
-    return part
+    return _for_any_constant(compiled(function, no_cpython_wrapper=True, pipeline_class=PartCompiler, **options))
 
 
 def leaf(function: Function) -> Function:

@@ -2,6 +2,7 @@ import multiprocessing
 import os
 import signal
 import tempfile
+import threading
 import time
 from dataclasses import replace
 
@@ -25,7 +26,8 @@ from blocks import (
     SigmfSource,
     Sink,
 )
-from blocks.runtime import flowgraph
+from blocks.runtime import flowgraph, turns
+from blocks.runtime.abreast import Abreast
 from otfs_dsp import InputError
 from tests.support import SMALL, ListSink, ListSource, angle_frames, antenna_frames, same_frames, through
 
@@ -70,6 +72,65 @@ def test_each_block_gets_a_process_on_request(tmp_path):
     Flowgraph().connect(*emulator(1), *steps).run(processes=True)
     pids = {int(path.name) for path in tmp_path.iterdir()}
     assert len(pids) == 3 and os.getpid() not in pids
+
+
+def test_only_the_blocks_listed_get_a_process(tmp_path):
+    steps = [Step(lambda frame, name=name: (tmp_path / name).write_text(str(os.getpid()))) for name in "abc"]
+    graph = Flowgraph().connect(*emulator(3), *steps, sink := ListSink())
+    graph.run(processes=[steps[1]])
+    assert [int((tmp_path / name).read_text()) == os.getpid() for name in "abc"] == [True, False, True]
+    assert same_frames(sink.frames, through(*emulator(3)))
+    with pytest.raises(InputError, match="not a block of this flowgraph"):
+        graph.run(processes=[Step(print)])
+
+
+def test_blocks_that_take_turns_never_work_at_once(monkeypatch):
+    monkeypatch.setattr(turns, "_LONGEST_WAIT_S", 60)
+    busy, most = [], []
+
+    def work(frame):
+        busy.append(frame)
+        time.sleep(0.001)
+        most.append(len(busy))
+        busy.pop()
+
+    steps = [Step(work) for _ in range(3)]
+    for step in steps:
+        step.takes_turns = True
+    Flowgraph().connect(*emulator(40), *steps, sink := ListSink()).run()
+    assert set(most) == {1} and [frame.number for frame in sink.frames] == list(range(40))
+
+
+def test_a_block_that_is_stuck_in_its_turn_holds_up_no_other():
+    began, freed = threading.Event(), threading.Event()
+    stuck, other = Step(lambda frame: (began.set(), freed.wait(60))), Step(lambda frame: freed.set())
+    stuck.takes_turns = other.takes_turns = True
+    witness = Step(lambda frame: seen.append(freed.is_set()))
+    source, channel, seen = *emulator(1), []
+    graph = Flowgraph().connect(source, channel, stuck, witness)
+    graph.connect(channel, Step(lambda frame: began.wait(60)), other).run()
+    assert seen == [True]
+
+
+def test_frames_abreast_overlap_and_keep_their_order():
+    together = threading.Barrier(2, timeout=60)
+
+    def work(frame):
+        if frame.number:  # the first goes alone
+            together.wait()
+            time.sleep(0.02 * (frame.number % 2))
+
+    Flowgraph().connect(*emulator(7), Abreast(Step(work)), sink := ListSink()).run()
+    assert same_frames(sink.frames, through(*emulator(7)))
+
+
+def test_a_failure_abreast_names_its_block_after_the_frames_before_it():
+    given = []
+    with pytest.raises(ZeroDivisionError):
+        given.extend(frame.number for frame in through(*emulator(5), Abreast(Step(lambda f: 1 / (f.number - 3)))))
+    assert given == [0, 1, 2]
+    with pytest.raises(BlockError, match="Step failed: ZeroDivisionError"):
+        Flowgraph().connect(*emulator(5), Abreast(Step(lambda frame: 1 / (frame.number - 3)))).run()
 
 
 def test_a_slow_branch_holds_the_source_back_and_loses_nothing():

@@ -1,10 +1,13 @@
 """Compiled kernels on disk are never stale, and never trusted when damaged."""
 
 import importlib
+import subprocess
 import sys
 
 import numba
 import pytest
+
+from otfs_dsp.kernels.cache import awaits_compiling
 
 CALLEE = """
 from otfs_dsp.kernels.jit import kernel
@@ -22,6 +25,13 @@ from cached_callee import inner
 @kernel
 def outer(x):
     return inner(x) * cached_constants.SCALE
+"""
+SLOW_COMPILER = """
+import fcntl, os, sys, time
+fcntl.lockf(lock := open(sys.argv[1], "ab"), fcntl.LOCK_EX)
+print(flush=True)
+time.sleep(0.5)
+os.rename(*sys.argv[2:])
 """
 FILES = {"cached_constants": "STEP = 1\nSCALE = 10\n", "cached_callee": CALLEE, "cached_caller": CALLER}
 
@@ -57,6 +67,23 @@ def test_an_edit_in_another_file_compiles_the_caller_again_and_a_comment_does_no
     assert run("STEP = 1", "STEP = 2") == (30, False)
     assert run("SCALE = 10", "SCALE = 11") == (22, False)
     assert run() == (20, True)
+
+
+def test_a_process_waits_for_the_one_that_is_compiling(run, tmp_path):
+    run()
+    (entry,) = tmp_path.rglob("*outer*.nbc")
+    assert not list(tmp_path.rglob("*.lock"))
+    aside = entry.rename(tmp_path / "aside")
+    assert awaits_compiling(sys.modules["cached_caller"].outer)
+    command = [sys.executable, "-c", SLOW_COMPILER, entry.with_suffix(".lock"), aside, entry]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        assert run() == (20, True)
+    assert not awaits_compiling(sys.modules["cached_caller"].outer)
+
+
+def test_other_programs_keep_numbas_own_complex_product():
+    assert numba.njit(lambda x, y: x * y)(1 + 2j, 3 - 1j) == 5 + 5j
 
 
 def test_a_damaged_entry_is_compiled_again_and_mended(run, tmp_path):
