@@ -8,9 +8,11 @@ the moment that a burst's last sample is due to the moment that its line is read
 import argparse
 import json
 import os
+import re
 import subprocess
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -34,9 +36,15 @@ def traffic(load, frames):
 
 
 def usage(process):
-    """Its resident memory in MB, and its processor time in seconds."""
-    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
-    return int(fields[21]) * os.sysconf("SC_PAGE_SIZE") / 1e6, sum(map(int, fields[11:13])) / os.sysconf("SC_CLK_TCK")
+    """Its memory in MB and its processor time in seconds, with its children's. Pages that they share count once."""
+    memory = ticks = 0
+    for folder in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):  # it has ended
+            fields = (folder / "stat").read_text().rpartition(")")[2].split()
+            if process.pid in (int(folder.name), int(fields[1])):
+                ticks += int(fields[11]) + int(fields[12])
+                memory += sum(map(int, re.findall(r"^Pss:\s+(\d+)", (folder / "smaps_rollup").read_text(), re.M)))
+    return memory / 1e3, ticks / os.sysconf("SC_CLK_TCK")
 
 
 def wait_until_idle(process):

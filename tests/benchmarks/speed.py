@@ -19,10 +19,11 @@ from flowgraphs import load_scenario
 from otfs_dsp import Link, Multipath
 from otfs_dsp.acquisition.resample import matched_filter
 from otfs_dsp.channel import complex_noise
+from otfs_dsp.correlation import correlate, doppler_grid
 from otfs_dsp.detectors import DETECTORS, make_detector
 from otfs_dsp.detectors.rows import Start
 from otfs_dsp.kernels import jit, memory, simd
-from otfs_dsp.sensing import SensingOperator
+from otfs_dsp.sensing import SensingOperator, pilot_bank
 from tests.benchmarks.reference import dense_baseline_s
 from tests.support import OTFS, ROOT, angle_frames, antenna_frames, through, write_capture, write_link
 
@@ -58,10 +59,15 @@ def lines_of(*arguments, environment=None):
     return np.array([(moment, json.loads(line)["sample_start"]) for moment, line in lines]).T
 
 
+def steady(lines):
+    """The first and last line to time. By the third every kernel is loaded; late in a long run, queues drain."""
+    return (lines // 10, lines - lines // 4) if lines > 100 else (2, lines - 1)
+
+
 def frame_s(*arguments):
-    """The seconds for each frame, from the third line to the last: by then every kernel has been loaded."""
     marks, _ = lines_of(*arguments)
-    return (marks[-1] - marks[2]) / (len(marks) - 3)
+    first, last = steady(len(marks))
+    return (marks[last] - marks[first]) / (last - first)
 
 
 def show(name, seconds, baseline=None):
@@ -190,6 +196,15 @@ def kernels():
     matrix, rows, stream = complex_noise(rng, (75, 75)), complex_noise(rng, (15, 75, 64)), complex_noise(rng, (4464, 4))
     arithmetic("the small matrix product", 8 * 75 * rows.size, lambda: simd.matmul(matrix, rows))
     matched = matched_filter(0.25, 2)
+    scanned = complex_noise(rng, (LINK.antennas, LINK.pilot_bins, LINK.doppler_bins))
+    dopplers, size = len(doppler_grid(LINK)), LINK.pilot_bins
+    # For each frequency: the products, their fold, a quarter of the Doppler DFT, and a share of the FFTs and powers.
+    flops = 8 * LINK.doppler_bins + 2 * (LINK.doppler_bins + 1) * dopplers + (5 * np.log2(size) + 6) * dopplers
+    arithmetic(
+        "the activity scan",
+        flops * size * LINK.antennas * LINK.devices,
+        lambda: correlate(LINK, scanned, pilot_bank(LINK), size),
+    )
     arithmetic("the matched filter", 4 * stream.size * matched.reach, lambda: matched.at(stream, 0.3, 2, range(2232)))
     devices, taps = np.divmod(np.arange(LINK.devices * LINK.pilot_bins), LINK.pilot_bins)
     operator, observed = SensingOperator(LINK, devices, taps), memory.zeros((15, 75, 64)) + np.complex64(0.03)
@@ -206,13 +221,14 @@ def real_time(folder):
         recording = write_plain(folder / "live", frames)
         for name in options or ("pursuit", "convsbl-gamp"):
             runs = [lines_of(*recording, "--detector", name) for _ in range(3)]
-            factors = [(places[-1] - places[2]) / rate / (marks[-1] - marks[2]) for marks, places in runs]
-            print(f"  {case + ', ' + name:<62} {np.median(factors):5.2f} x real time", flush=True)
+            first, last = steady(runs[0].shape[1])
+            low, middle, high = sorted(np.divide(*(run[::-1, last] - run[::-1, first])) / rate for run in runs)
+            print(f"  {case + ', ' + name:<62} {middle:5.2f} x real time ({low:.2f} to {high:.2f})", flush=True)
 
     print("Times real time, with the search and decoding, the median of 3 runs")
     narrow = load_scenario(ROOT / "recordings/narrowband.toml")
     narrow = replace(narrow, propagation=replace(narrow.propagation, fractional_delays=True))
-    busy, rate = list(through(*narrow.emulator(500))), narrow.link.sample_rate
+    busy, rate = list(through(*narrow.emulator(800))), narrow.link.sample_rate
     measure("narrow-band, 3 devices in every frame", rate, busy)
     idle = list(through(*replace(narrow, active=0).emulator(1000)))
     measure("narrow-band, idle", rate, [*busy[:3], *idle, busy[3]], "pursuit")
@@ -221,6 +237,16 @@ def real_time(folder):
     for load, count in ((0.5, 500), (4, 40)):
         stream = list(through(*replace(unslotted, load=load).emulator(count)))
         measure(f"unslotted, load {load}", stream[0].sample_rate, stream, "pursuit")
+
+
+def overload():
+    print("BurstReceiver on more than it can decode, for each frame time")
+    unslotted = load_scenario(ROOT / "recordings/unslotted.toml")
+    for load, count in ((25, 12), (50, 12), (100, 12), (100, 48)):
+        stream, began = list(through(*replace(unslotted, load=load).emulator(count))), time.perf_counter()
+        found = [frame.detection.devices for frame in blocks.BurstReceiver(unslotted.link).process(stream)]
+        decoded = sum(device.packet.payload is not None for devices in found for device in devices)
+        show(f"load {load} for {count} frame times: {decoded} decoded", (time.perf_counter() - began) / count)
 
 
 if __name__ == "__main__":
@@ -232,6 +258,7 @@ if __name__ == "__main__":
         plain_recording = write_plain(Path(scratch, "default"), antenna_frames(LINK, FRAMES))
         whole_command(plain_recording, Path(scratch), dense)
         real_time(Path(scratch))
+        overload()
         starting(Path(scratch))
         front_end(plain_recording, scratch)
         each_block(dense)
