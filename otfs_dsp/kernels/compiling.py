@@ -85,7 +85,7 @@ class KernelCompiler(Compiler):
 
 
 def _multiply(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The complex product. Numba's takes a second to compile, for a care of infinities that stops loops vectorising."""
+    """The complex product. Numba's own takes a second to compile, for the sake of infinities."""
     if not getattr(context, "is_kernel", False):  # another program's function
         from numba.cpython.numbers import complex_mul_impl
 
