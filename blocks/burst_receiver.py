@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from blocks.runtime.block import Block, Port
-from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.frame import MISSED, Domain, Frame
+from blocks.runtime.stream import Silencer, is_unbroken
 from blocks.runtime.timeline import Timeline
 from otfs_dsp import Detection, Device, InputError, Link, Packet
 from otfs_dsp.acquisition.burst import Burst
@@ -17,6 +18,7 @@ from otfs_dsp.acquisition.cleaning import check_calibration
 from otfs_dsp.acquisition.resample import oversampling
 from otfs_dsp.angle import to_angle
 from otfs_dsp.channel import add_arrival, delay_doppler_response
+from otfs_dsp.devices import no_detection
 from otfs_dsp.direction import fit_direction
 from otfs_dsp.metrics import energy
 from otfs_dsp.modem import demodulate
@@ -73,16 +75,17 @@ class BurstReceiver(Block):
     def start(self) -> None:
         self._tracker: BurstTracker | None = None
         self._origin = self._end = self.count = 0
-        self._was_finite = True
+        self._silencer = Silencer()
 
     def work(self, frame: Frame) -> Iterator[Frame]:
-        if self._tracker is None or frame.lost or frame.sample_start != self._end:
+        if self._tracker is None or not is_unbroken(frame, self._end):
             yield from self._end_run()
             self._tracker, self._origin = BurstTracker(self.link, self._ratio), frame.sample_start
             self._timeline = Timeline(self._ratio * self.link.sample_rate)
         self._end = frame.sample_start + len(frame.samples)
         self._timeline.add(frame)
-        samples = self._finite(frame) if self._correction is None else self._finite(frame) * self._correction
+        samples = self._silencer.finite(frame, self._to_source)
+        samples = samples if self._correction is None else samples * self._correction
         yield from self._frames(self._tracker, self._tracker.push(samples))
         self._timeline.forget(self._end - (DEPTH + 4) * self._ratio * self.link.frame_samples)
 
@@ -95,16 +98,6 @@ class BurstReceiver(Block):
         if tracker := self._tracker:
             self._tracker = None
             yield from self._frames(tracker, tracker.finish())
-
-    def _finite(self, chunk: Frame) -> np.ndarray:
-        is_finite = np.isfinite(chunk.samples)
-        was_finite, self._was_finite = self._was_finite, bool(is_finite.all())
-        if self._was_finite:
-            return chunk.samples
-        if was_finite:
-            place = (chunk.sample_start + int(is_finite.all(axis=1).argmin())) * self._to_source
-            log.warning("the stream holds NaN or infinity near sample %d, which is taken as silence", place)
-        return np.where(is_finite, chunk.samples, 0)
 
     def _frames(self, tracker: BurstTracker, groups: Iterator[list[Burst]]) -> Iterator[Frame]:
         link = self.link
@@ -158,10 +151,9 @@ class BurstReceiver(Block):
         """A frame for each true burst that arrived before this time, and was not found."""
         link = self.link
         for burst in self._timeline.arrivals(self._position(before)):
-            grid = np.zeros(Domain.DETECTIONS.shape(link), np.complex64)
-            nothing = Detection((), np.zeros((0, link.pilot_bins, *grid.shape[1:]), np.complex64))
-            truth, start = self._timeline.take(burst[0], [burst]), max(round(burst[0] * self._to_source), 0)
-            yield Frame(link, Domain.DETECTIONS, grid, self.count, start, truth=truth, detection=nothing)
+            grid, start = np.zeros(Domain.DETECTIONS.shape(link)), max(round(burst[0] * self._to_source), 0)
+            frame = Frame(link, Domain.DETECTIONS, grid, self.count, start, detection=no_detection(link))
+            yield frame.replace(truth=self._timeline.take(burst[0], [burst]), tags={MISSED: True})
 
     def _position(self, time: float) -> float:
         """From the tracker's time to the stream's samples."""

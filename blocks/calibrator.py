@@ -1,6 +1,5 @@
 """Channels that are out of step."""
 
-import logging
 from collections import deque
 from collections.abc import Iterator
 
@@ -8,11 +7,9 @@ import numpy as np
 
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
-from blocks.runtime.stream import SampleBuffer
+from blocks.runtime.stream import SampleBuffer, Silencer, is_unbroken
 from otfs_dsp import Link
 from otfs_dsp.acquisition.calibration import Calibration, Correction
-
-log = logging.getLogger("otfs")
 
 
 class Calibrator(Block):
@@ -34,27 +31,19 @@ class Calibrator(Block):
     def start(self) -> None:
         self._buffer: SampleBuffer | None = None
         self._held: deque[Frame] = deque()
-        self._was_finite = True
+        self._silencer = Silencer()
 
     def work(self, frame: Frame) -> Iterator[Frame]:
-        if self._buffer is None or frame.lost or frame.sample_start != self._buffer.end:
+        if self._buffer is None or not is_unbroken(frame, self._buffer.end):
             yield from self.finish()
             self._buffer = SampleBuffer(frame.sample_start, self.link.antennas)
-        self._buffer.append(self._finite(frame))
+        self._buffer.append(self._silencer.finite(frame))  # or the filter would spread one over the chunk
         self._held.append(frame)
         yield from self._corrected(self._buffer, self._buffer.end - self._correction.reach)
 
     def finish(self) -> Iterator[Frame]:
         if self._buffer:
             yield from self._corrected(self._buffer, self._buffer.end)
-
-    def _finite(self, chunk: Frame) -> np.ndarray:
-        """The filter would spread one such value over the whole chunk."""
-        is_finite = np.isfinite(chunk.samples)
-        was_finite, self._was_finite = self._was_finite, bool(is_finite.all())
-        if was_finite and not self._was_finite:
-            log.warning("NaN or infinity after sample %d is taken as silence", chunk.sample_start)
-        return chunk.samples if self._was_finite else np.where(is_finite, chunk.samples, 0)
 
     def _corrected(self, buffer: SampleBuffer, until: int) -> Iterator[Frame]:
         """The held chunks that end by this sample."""

@@ -1,7 +1,7 @@
 """The receiver's chain, as both the command and `receive` build it."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from blocks.front_end import FrontEnd
 from blocks.packet_decoder import PacketDecoder
 from blocks.resampler import Resampler
 from blocks.runtime.block import Block, Port
-from blocks.runtime.frame import Domain
+from blocks.runtime.frame import Domain, Frame
 from blocks.sfft_receiver import SfftReceiver
 from otfs_dsp import InputError, Link
 from otfs_dsp.acquisition.calibration import Calibration
@@ -45,6 +45,23 @@ class Stages:
     framing: list[Block]
     front: list[Block]
     back: list[Block]
+
+    @property
+    def blocks(self) -> list[Block]:
+        """All of them."""
+        return [*self.framing, *self.front, *self.back]
+
+    def process(self, frames: Iterable[Frame]) -> Iterable[Frame]:
+        """Run them alone, with no flowgraph."""
+        for block in self.blocks:
+            frames = block.process(frames)
+        return frames
+
+    def hush(self) -> None:
+        """Keep them from warning that nothing was found, for a caller whose diagnosis says more."""
+        for block in self.blocks:
+            if isinstance(block, FrameSynchroniser | BurstReceiver):
+                block.warns = False
 
 
 def receiver_stages(

@@ -9,7 +9,7 @@ import numpy as np
 from blocks.interference_log import InterferenceLog
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
-from blocks.runtime.stream import SampleBuffer
+from blocks.runtime.stream import SampleBuffer, is_unbroken
 from blocks.runtime.timeline import Timeline
 from otfs_dsp import Link
 from otfs_dsp.acquisition.cleaning import check_calibration, clean, dc_offset
@@ -57,7 +57,7 @@ class Cleaner(Block):
         self._number = self._lost = 0
 
     def work(self, frame: Frame) -> Iterator[Frame]:
-        if self._buffer is None or frame.lost or frame.sample_start != self._buffer.end:
+        if self._buffer is None or not is_unbroken(frame, self._buffer.end):
             yield from self.finish()
             self._buffer, self._timeline = SampleBuffer(frame.sample_start, self.link.antennas), Timeline(self._rate)
             self._given, self._lost = frame.sample_start, self._lost + frame.lost

@@ -5,7 +5,7 @@ from typing import TextIO
 
 from blocks.recording.utc import format_utc
 from blocks.runtime.block import Port, Sink
-from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.frame import Domain, Frame, is_missed_burst
 from otfs_dsp import Device, Packet
 from otfs_dsp.metrics import decibels
 
@@ -47,11 +47,6 @@ class ConsoleSink(Sink):
 
     def _row(self, columns: list[str], time: str) -> str:
         return _ROW.format(*columns[:-1], f"{time:<27}  {columns[-1]}" if self._timed else columns[-1])
-
-
-def is_missed_burst(frame: Frame) -> bool:
-    """Whether a frame only stands for a burst that was sent and not found. It is for scoring, and is not shown."""
-    return not frame.link.slotted and bool(frame.truth) and frame.detection is not None and not frame.detection.devices
 
 
 def time_column(time_ns: int | None) -> str:

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from blocks.console_sink import is_missed_burst
 from blocks.runtime.block import Port, Sink
-from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.frame import Domain, Frame, is_missed_burst
 from otfs_dsp import InputError
 
 FORMAT_VERSION = 1

@@ -72,7 +72,8 @@ class FrameSynchroniser(FrameCutter):
             self._wasted = max(self._wasted - link.frame_samples / 2, 0)
             self._gate.occupied(found.start + link.frame_samples + link.guard_bins)
             if not found.whole or found.start < buffer.origin - LEEWAY or found.start + shortest > buffer.end:
-                log.warning("a frame near sample %d is cut or has lost samples, and is skipped", max(found.start, 0))
+                place = max(round(found.start * self._ratio), 0)
+                log.warning("a frame near sample %d is cut or has lost samples, and is skipped", place)
                 self._earliest = found.start + link.guard_bins + 1
                 self._first += search.lags
             else:

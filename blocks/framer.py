@@ -35,4 +35,5 @@ class Framer(FrameCutter):
             self._next += self.link.frame_samples
         buffer.discard(min(self._next, self._watch.check(buffer, ended)))
         if ended and self._next < buffer.end:
-            log.warning("a frame is cut short after %d samples, and is skipped", buffer.end - self._next)
+            count = round((buffer.end - self._next) * self._ratio)
+            log.warning("a frame is cut short after %d samples, and is skipped", count)

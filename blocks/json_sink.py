@@ -4,10 +4,9 @@ import json
 import sys
 from typing import Any, TextIO
 
-from blocks.console_sink import is_missed_burst
 from blocks.recording.utc import format_utc
 from blocks.runtime.block import Port, Sink
-from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.frame import Domain, Frame, is_missed_burst
 from otfs_dsp import Device, Path
 
 FORMAT_VERSION = 1

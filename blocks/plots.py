@@ -1,6 +1,7 @@
 """The report's pictures, each drawn on a Matplotlib axis. Each returns its artist, as a colour bar needs."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -78,12 +79,20 @@ def sky(axes: "Axes", frames: Frame | Iterable[Frame]) -> "PathCollection":
 
 def constellation(axes: "Axes", frame: Frame, device: int | None = None) -> "Line2D":
     """The equalised data cells of the device with this id, or else of the first; red if its CRC failed."""
-    decoded = decode_frame(frame.link, frame.samples, _detection(frame).devices, precise=True)
+    decoded = cells_of(frame)
     chosen = min(decoded, default=None) if device is None else device
     if chosen is None or chosen not in decoded:
         wanted = "any device" if device is None else f"device {device}"
         raise InputError(f"frame {frame.number} has no data cells of {wanted}; it has those of {sorted(decoded)}")
     return draw_cells(axes, chosen, decoded[chosen])
+
+
+def cells_of(frame: Frame) -> dict[int, Decoded]:
+    """Each device's equalised cells, with the payload that was reported: the receiver may have tried harder."""
+    devices = _detection(frame).devices
+    packets = {device.id: device.packet for device in devices if device.packet}
+    decoded = decode_frame(frame.link, frame.samples, devices, precise=True)
+    return {u: replace(own, payload=packets[u].payload) if u in packets else own for u, own in decoded.items()}
 
 
 def draw_directions(axes: "Axes", oy: np.ndarray, oz: np.ndarray, **style: Any) -> "PathCollection":

@@ -65,20 +65,16 @@ def receive(
         calibration=calibration,
         decode=decode,
     )
-    chain = [*stages.framing, *stages.front, *stages.back]
-    for block in chain:
-        if hasattr(block, "warns"):
-            block.warns = False  # the diagnosis says more
+    stages.hush()
     try:
-        Flowgraph().connect(source, *chain, sink).run()
+        Flowgraph().connect(source, *stages.blocks, sink).run()
     except BlockError as error:
         if error.bad_input:
             raise InputError(error.reason) from None
         raise
     devices = [device for frame in sink.frames if frame.detection for device in frame.detection.devices]
     if all(device.packet and device.packet.payload is None for device in devices):
-        gains = calibration.gains if isinstance(calibration, Calibration) else calibration
-        diagnosis = Diagnosis(link, source.output.sample_rate, frequency_hz, gains)
+        diagnosis = Diagnosis(link, source.output.sample_rate, frequency_hz, calibration)
         for chunk in source:
             diagnosis.feed(chunk.samples)
         if warning := diagnosis.warning(len(sink.frames)):

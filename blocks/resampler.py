@@ -7,6 +7,7 @@ import numpy as np
 
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.stream import is_unbroken
 from blocks.runtime.timeline import Timeline
 from otfs_dsp import Link
 from otfs_dsp.acquisition.resample import RateConverter, band_filter, check_coverage, is_filtered, matched_filter
@@ -42,7 +43,7 @@ class Resampler(Block):
         self._expected = self._position = self._lost = self._number = 0
 
     def work(self, frame: Frame) -> Iterator[Frame]:
-        if self._converter is None or frame.lost or frame.sample_start != self._expected:
+        if self._converter is None or not is_unbroken(frame, self._expected):
             yield from self.finish()
             self._converter = RateConverter(self.ratio, self.shift, self.link.antennas, self._filter)
             self._timeline = Timeline(self.sample_rate)

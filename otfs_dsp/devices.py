@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from otfs_dsp.link import Link
+
 
 @dataclass(frozen=True)
 class Path:
@@ -72,6 +74,11 @@ class Detection:
     def ids(self) -> list[int]:
         """The ids of the active devices."""
         return [device.id for device in self.devices]
+
+
+def no_detection(link: Link, noise_variance: float | None = None) -> Detection:
+    """That of no device."""
+    return Detection((), np.zeros((0, link.pilot_bins, link.doppler_bins, *link.array), np.complex64), noise_variance)
 
 
 def brief(items: Sequence[object], width: int = 50) -> str:

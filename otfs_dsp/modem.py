@@ -40,6 +40,11 @@ def modulate(link: Link, grid: np.ndarray) -> np.ndarray:
     return symbols[:, with_prefix].reshape(link.frame_samples, *grid.shape[2:])
 
 
+def pilot_waveform(link: Link, device: int) -> np.ndarray:
+    """What a device sends apart from its data: [time]."""
+    return modulate(link, device_grid(link, device))
+
+
 def demodulate(link: Link, samples: np.ndarray) -> np.ndarray:
     """Drop each prefix and apply the SFFT: [time, ...] to [l, k, ...]. The inverse of `modulate`, in complex64.
 

@@ -1,11 +1,10 @@
 """Loading the kernels before the first burst needs them."""
 
-from collections.abc import Iterable, Sequence
-
 import numpy as np
 
+from blocks.chain import Stages
 from blocks.live.pauses import unheard
-from blocks.runtime.block import Block, Sink
+from blocks.runtime.block import Sink
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp.acquisition.emission import burst, frame_waveform
 from otfs_dsp.channel import complex_noise
@@ -20,20 +19,19 @@ class WarmUp(Sink):
     Otherwise the first real burst, perhaps hours later, would stall the stream while kernels load or compile.
     """
 
-    def __init__(self, spare: Sequence[Block]) -> None:
+    def __init__(self, spare: Stages) -> None:
         self._spare = spare
 
     def start(self) -> None:
-        port = self._spare[0].input
+        port = self._spare.blocks[0].input
         assert port and port.link
         link = port.link
         waveform = frame_waveform(link, 0, b"" if payload_limit(link) >= 0 else None)
         sent = np.pad(burst(link, waveform, port.sample_rate or link.sample_rate)[0], link.symbol_samples)
         noise = complex_noise(np.random.default_rng(0), (len(sent), link.antennas), link.noise_variance(_SNR_DB))
-        frames: Iterable[Frame] = [Frame(link, Domain.STREAM, sent[:, None] + noise, sample_rate=port.sample_rate)]
+        chunk = Frame(link, Domain.STREAM, sent[:, None] + noise, sample_rate=port.sample_rate)
         with unheard():
-            for block in self._spare:
-                frames = list(block.process(frames))
+            list(self._spare.process([chunk]))
 
     def consume(self, frame: Frame) -> None:
         pass

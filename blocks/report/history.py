@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blocks.console_sink import is_missed_burst
-from blocks.runtime.frame import Frame
+from blocks.runtime.frame import Frame, is_missed_burst
 from otfs_dsp import Device, Link, Score, score
 from otfs_dsp.acquisition.pulse import raised_cosine
 from otfs_dsp.metrics import decibels

@@ -16,7 +16,6 @@ from blocks.report.history import History, Mark
 from blocks.report.waterfall import Strip, Waterfall
 from blocks.runtime.frame import Frame
 from otfs_dsp import Link
-from otfs_dsp.packets.decoding import decode_frame
 
 Picture = tuple[str, str, bytes]
 """A heading, a caption and a PNG."""
@@ -134,9 +133,7 @@ def _maps(frame: Frame) -> Figure:
 
 
 def _constellations(frame: Frame) -> Figure | None:
-    assert frame.detection
-    by_device = decode_frame(frame.link, frame.samples, frame.detection.devices, precise=True)
-    decoded = list(by_device.items())[:_MOST_CONSTELLATIONS]
+    decoded = list(plots.cells_of(frame).items())[:_MOST_CONSTELLATIONS]
     if not decoded:
         return None
     rows = -(-len(decoded) // 6)

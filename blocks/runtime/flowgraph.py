@@ -74,8 +74,8 @@ class Flowgraph:
     def run(self, *, processes: bool | Collection[Block] = False) -> list[BlockStats]:
         """Run until every source has ended and every frame has arrived. Raises BlockError if a block fails.
 
-        Each block gets a thread. With `processes`, each gets a process instead, except that sinks stay in this one.
-        It may also list the blocks that are to get one.
+        Each block gets a thread. With `processes`, each gets a process instead, except that sinks and other `local`
+        blocks stay in this one. It may also list the blocks that are to get one.
         """
         self._control.stop = self._control.finish = False
         with ExitStack() as stack:

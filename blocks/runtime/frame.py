@@ -11,6 +11,9 @@ from blocks.runtime.tags import plain_tags
 from otfs_dsp import Detection, Device, InputError, Link
 from otfs_dsp.devices import brief
 
+MISSED = "otfs:missed"
+"""The tag of a frame that only stands for a burst that was sent and not found."""
+
 
 class Domain(StrEnum):
     """What a frame's samples are, and so their axes."""
@@ -109,3 +112,9 @@ class Frame:
 
     def _check_tags(self) -> None:
         vars(self)["tags"] = {} if type(self.tags) is dict and not self.tags else plain_tags(self.tags)
+
+
+def is_missed_burst(frame: Frame) -> bool:
+    """Whether a frame is only for scoring, and is not to be shown. On an unslotted link that needs no tag."""
+    is_empty = bool(frame.truth) and frame.detection is not None and not frame.detection.devices
+    return is_empty and (MISSED in frame.tags or not frame.link.slotted)

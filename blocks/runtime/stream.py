@@ -1,5 +1,6 @@
-"""What blocks that cut a stream into frames have in common."""
+"""What blocks that take a stream have in common."""
 
+import logging
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,29 @@ from blocks.runtime.frame import Domain, Frame
 from blocks.runtime.timeline import Timeline
 from otfs_dsp import Link
 from otfs_dsp.kernels.memory import empty
+
+log = logging.getLogger("otfs")
+
+
+def is_unbroken(chunk: Frame, end: int) -> bool:
+    """Whether a chunk carries on a run of samples that has reached `end`."""
+    return not chunk.lost and chunk.sample_start == end
+
+
+class Silencer:
+    """Takes NaN and infinity as silence. Each stretch of chunks that has some gets one warning."""
+
+    def __init__(self) -> None:
+        self._was_finite = True
+
+    def finite(self, chunk: Frame, ratio: float = 1) -> np.ndarray:
+        """A chunk's samples. `ratio` makes the source's samples of its own."""
+        is_finite = np.isfinite(chunk.samples)
+        was_finite, self._was_finite = self._was_finite, bool(is_finite.all())
+        if was_finite and not self._was_finite:
+            place = (chunk.sample_start + int(is_finite.all(axis=1).argmin())) * ratio
+            log.warning("the stream holds NaN or infinity near sample %d, which is taken as silence", place)
+        return chunk.samples if self._was_finite else np.where(is_finite, chunk.samples, 0)
 
 
 class SampleBuffer:
@@ -77,7 +101,7 @@ class FrameCutter(Block):
         self.count = 0
 
     def work(self, frame: Frame) -> Iterator[Frame]:
-        if self._buffer is None or frame.lost or frame.sample_start != self._buffer.end:
+        if self._buffer is None or not is_unbroken(frame, self._buffer.end):
             yield from self._frames(ended=True)
             self.begin(frame, self._buffer)
             self._buffer = SampleBuffer(frame.sample_start, self.link.antennas)

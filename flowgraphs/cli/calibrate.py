@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -87,13 +87,11 @@ def _heard_by_first_antenna(source: SigmfSource, wanted: int | None) -> Iterator
     """Each burst's first sample and its device. One antenna is enough, however far out of step the others are."""
     link, rate = _alone(source.link), source.output.sample_rate
     stages = receiver_stages(Port(Domain.STREAM, link, rate), frequency_hz=source.frequency_hz, detector="pursuit")
-    frames: Iterable[Frame] = (
+    chunks = (
         Frame(link, Domain.STREAM, samples, number, start, lost, rate)
         for number, (start, lost, samples) in enumerate(_stream(source, slice(1)))
     )
-    for block in (*stages.framing, *stages.front, *stages.back):
-        frames = block.process(frames)
-    for frame in frames:
+    for frame in stages.process(chunks):
         assert frame.detection
         yield from ((frame.sample_start, d) for d in frame.detection.devices if d.paths and wanted in (None, d.id))
 

@@ -15,7 +15,7 @@ from blocks.recording.streams import Alignment, Recording
 from blocks.recording.utc import format_utc, time_after
 from flowgraphs.cli import replay
 from flowgraphs.cli.receiver import ConfigOption
-from flowgraphs.cli.terminal import printable, say
+from flowgraphs.cli.terminal import counted, printable, say
 from flowgraphs.scenario import load_scenario
 from otfs_dsp import InputError
 
@@ -72,7 +72,7 @@ def _contents(recording: Recording, alignment: Alignment | None, given: Given) -
     if first.container:
         yield "file", first.container
     spread = f", in {len(recording.datasets)} recordings" if len(recording.datasets) > 1 else ""
-    yield "format", f"{first.datatype}, {_counted(recording.channels, 'channel')}{spread}"
+    yield "format", f"{first.datatype}, {counted(recording.channels, 'channel')}{spread}"
     yield "sample rate", f"{rate / 1e6:.9g} MS/s" if rate else "not given"
     spans = alignment.spans if alignment else []
     length, lost = sum(span.count for span in spans), sum(span.lost for span in spans)
@@ -114,9 +114,5 @@ def _verdict(playback: Playback) -> str:
         return f"yes, as a stream as long as {frames} frames{', resampled' if playback.port.sample_rate else ''}"
     if domain is Domain.WAVEFORMS:
         return f"in a flowgraph, into LeoChannel: {frames} frames of {domain}"
-    what = "frames" if domain is Domain.DETECTIONS else _counted(frames, "frame")
+    what = "frames" if domain is Domain.DETECTIONS else counted(frames, "frame")
     return f"yes: {what} of {domain}, for {link.devices} devices and {link.array[0]} x {link.array[1]} antennas"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -85,7 +85,7 @@ def receive(
         if detector == "pursuit":
             with unheard():
                 spare = replace(receiver, aligned=False).stages(backlog.output, backlog.frequency_hz)
-            run.graph.connect(run.last, WarmUp([*spare.framing, *spare.front, *spare.back]))
+            run.graph.connect(run.last, WarmUp(spare))
         pace = _Pace(backlog)
         if watched:
             watched.facts = pace.facts

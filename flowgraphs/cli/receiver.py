@@ -8,6 +8,7 @@ import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -100,14 +101,14 @@ class Receiver:
             aligned=self.aligned,
             detector=self.detector,
             options=_parse_settings(self.settings or []),
-            calibration=load_calibration(self.calibration) if self.calibration else None,
+            calibration=self.calibrated,
             decode=self.decode,
         )
 
-    def gains(self) -> np.ndarray | None:
-        """Those of the calibration, if there is one."""
-        calibration = load_calibration(self.calibration) if self.calibration else None
-        return calibration.gains if isinstance(calibration, Calibration) else calibration
+    @cached_property
+    def calibrated(self) -> np.ndarray | Calibration | None:
+        """What the calibration's file holds, if there is one."""
+        return load_calibration(self.calibration) if self.calibration else None
 
 
 class Run:
@@ -123,11 +124,10 @@ class Run:
         self._detector = options.detector or default_detector(port.link)
         self._frequency_hz: float | None = getattr(source, "frequency_hz", None)
         stages = self._replicated(options.stages(port, self._frequency_hz))
-        chain = [*stages.framing, *stages.front, *stages.back]
+        chain = stages.blocks
         is_capture = isinstance(source, SigmfSource | Backlog) and port.domain is Domain.STREAM
-        for block in chain:
-            if is_capture and hasattr(block, "warns"):
-                block.warns = False  # the inquest says more
+        if is_capture:
+            stages.hush()
         if isinstance(source, Backlog):
             chain = through_pauses(chain, source.sample_rate)
         costly = len(stages.back) or min(len(stages.front), 1)  # a burst receiver does the work of them all
@@ -136,7 +136,7 @@ class Run:
         is_slotted, is_live = port.link.slotted, isinstance(source, Backlog)
         self._meter = Meter("frame" if is_slotted else "burst", source.length if is_slotted else None, not is_live)
         self._connect(blocks.JsonSink() if options.json else blocks.ConsoleSink(), self._meter)
-        self._inquest = Inquest(self._meter, port, self._frequency_hz, options.gains()) if is_capture else None
+        self._inquest = Inquest(self._meter, port, self._frequency_hz, options.calibrated) if is_capture else None
         if self._inquest and is_live:
             self.graph.connect(source, self._inquest)
         if options.estimates:

@@ -8,9 +8,10 @@ from contextlib import ExitStack
 import numpy as np
 
 from blocks import Domain, Frame, Port, ScoringSink, Sink
-from blocks.console_sink import is_missed_burst
 from blocks.runtime.flowgraph import BlockStats
+from blocks.runtime.frame import is_missed_burst
 from flowgraphs.cli.terminal import counted, progress, say
+from otfs_dsp.acquisition.calibration import Calibration
 from otfs_dsp.acquisition.diagnosis import Diagnosis
 
 log = logging.getLogger("otfs")
@@ -83,9 +84,11 @@ class Inquest(Sink):
 
     input = Port(Domain.STREAM)
 
-    def __init__(self, meter: Meter, port: Port, frequency_hz: float | None, gains: np.ndarray | None) -> None:
+    def __init__(
+        self, meter: Meter, port: Port, frequency_hz: float | None, calibration: np.ndarray | Calibration | None
+    ) -> None:
         assert port.link
-        self._meter, self._diagnosis = meter, Diagnosis(port.link, port.sample_rate, frequency_hz, gains)
+        self._meter, self._diagnosis = meter, Diagnosis(port.link, port.sample_rate, frequency_hz, calibration)
 
     def consume(self, frame: Frame) -> None:
         if not self._meter.heard:

@@ -18,7 +18,8 @@ from otfs_dsp import InputError, Score
 log = logging.getLogger("otfs")
 
 _VERSION = 1
-_FIRST_RELEASE = "1.0.0"  # its keys cover the module of a user's detector, and not what that imports
+_RELEASES = "1.0.0", "1.1.0"  # whose trials are reused
+_FIRST_RELEASE = _RELEASES[0]  # its keys cover the module of a user's detector, and not what that imports
 
 
 class Journal:
@@ -43,14 +44,17 @@ class Journal:
         self._adopt_first_release(stored, worlds, study.curves, modules, sources)
         ours = version("leo-otfs")
         self._keys = [[_key(world, c, ours, sources[c.detector]) for c in study.curves] for world in worlds]
-        earlier = [[_key(world, c, _FIRST_RELEASE, sources[c.detector]) for c in study.curves] for world in worlds]
-        self.scores = [
-            [stored.get(old, {}) | stored.get(key, {}) for old, key in zip(*rows, strict=True)]
-            for rows in zip(earlier, self._keys, strict=True)
-        ]
-        own, inherited = ({key for row in keys for key in row} for keys in (self._keys, earlier))
-        stale = sum(len(scores) for key, scores in stored.items() if key not in own | inherited)
-        self._announce(study, stale, bool((inherited - own) & stored.keys()))
+        self.scores: list[list[dict[int, Score]]] = [[{} for _ in study.curves] for _ in worlds]
+        used: set[str] = set()
+        inherited: list[str] = []
+        for release in (*(release for release in _RELEASES if release != ours), ours):
+            for row, world in zip(self.scores, worlds, strict=True):
+                for scores, curve in zip(row, study.curves, strict=True):
+                    if (key := _key(world, curve, release, sources[curve.detector])) in stored:
+                        scores.update(stored[key])
+                        used.add(key)
+                        inherited += [release] if release not in (ours, *inherited) else []
+        self._announce(study, sum(len(scores) for key, scores in stored.items() if key not in used), inherited)
 
     def add(self, point: int, curve: int, number: int, score: Score) -> None:
         """Keep the score of one trial."""
@@ -89,10 +93,10 @@ class Journal:
             (draft := self.path.with_suffix(".draft")).write_text(text)
             draft.replace(self.path)
 
-    def _announce(self, study: Study, stale: int, inherited: bool) -> None:
+    def _announce(self, study: Study, stale: int, inherited: list[str]) -> None:
         pairs = [pair for row in self.scores for pair in zip(row, study.curves, strict=True)]
         if reused := sum(number < curve.trials for scores, curve in pairs for number in scores):
-            whose = f", where leo-otfs {_FIRST_RELEASE} ran some or all of them" if inherited else ""
+            whose = f", where leo-otfs {' or '.join(inherited)} ran some or all of them" if inherited else ""
             advice = "--fresh sets them aside and starts again"
             log.warning("reusing %d of %d trials from %s%s; %s", reused, study.scores, self.path, whose, advice)
         if stale:

@@ -14,6 +14,7 @@ from otfs_dsp import Detection, Device, Link, Score, score
 from otfs_dsp.bounds import parametric_bound, support_bound
 from otfs_dsp.capacity import bits_a_cell, sum_capacity
 from otfs_dsp.channel import angle_channel
+from otfs_dsp.devices import no_detection
 
 SLOTTED_STRETCH = 4
 """The frames in a trial of a slotted stream."""
@@ -80,12 +81,10 @@ class _Stretch:
 
     def score(self, curve: Curve, decode: bool) -> Score:
         """Of what was sent in the frame times that count. What the receiver never reports is missed."""
-        link, frames = self._link, iter(self._chunks)
+        link = self._link
         stages = receiver_stages(self._port, detector=curve.detector, options=curve.options, decode=decode)
-        for block in (*stages.framing, *stages.front, *stages.back):
-            frames = block.process(frames)
         awaited, total = {_mark(device) for devices in self._sent for device in devices}, Score()
-        for frame in frames:
+        for frame in stages.process(self._chunks):
             marks = set(map(_mark, frame.truth or ()))
             if frame.detection and (not marks or marks & awaited):
                 total += score(link, frame.truth or (), frame.detection)
@@ -101,5 +100,4 @@ def _mark(device: Device) -> tuple[object, ...]:
 
 
 def _missed(link: Link, devices: Iterable[Device]) -> Score:
-    nothing = Detection((), np.zeros((0, link.pilot_bins, link.doppler_bins, *link.array), np.complex64))
-    return score(link, tuple(devices), nothing)
+    return score(link, tuple(devices), no_detection(link))

@@ -23,7 +23,7 @@ from otfs_dsp.kernels.phasors import add_products, phasors
 from otfs_dsp.kernels.simd import dots
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
-from otfs_dsp.modem import demodulate, device_grid, modulate
+from otfs_dsp.modem import demodulate, device_grid, modulate, pilot_waveform
 from otfs_dsp.packets.decoding import decode_frame
 from otfs_dsp.packets.packet import encode_packet
 from otfs_dsp.thresholds import energy_threshold
@@ -237,13 +237,12 @@ def _beam_link(link: Link) -> Link:
 
 @lru_cache(maxsize=1024)
 def _pilot(link: Link, device: int) -> np.ndarray:
-    """What a device sends apart from its data: [time]."""
-    return constant(modulate(link, device_grid(link, device)))
+    return constant(pilot_waveform(link, device))
 
 
 @lru_cache(maxsize=1024)
 def _delayed_pilots(link: Link, device: int, reach: int) -> np.ndarray:
-    """That, from 0 to 2 `reach` samples late: a view [delay, time]."""
+    """A pilot, from 0 to 2 `reach` samples late: a view [delay, time]."""
     return sliding_window_view(np.pad(_pilot(link, device), 2 * reach), link.frame_samples + 2 * reach)[::-1]
 
 

@@ -25,7 +25,7 @@ from otfs_dsp.kernels.stockham import Plan, dft_plan, in_scratch, transform
 from otfs_dsp.kernels.tiles import to_tiles
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
-from otfs_dsp.modem import device_grid, modulate
+from otfs_dsp.modem import pilot_waveform
 from otfs_dsp.thresholds import energy_threshold
 
 # What a thorough look needs for the weakest burst of each code rate: lags, and false proposals to be put up with.
@@ -144,7 +144,7 @@ def _product_spectra(link: Link, size: int, lags: int) -> np.ndarray:
     """
     spectra = np.empty((lags, size, link.devices), np.complex64)
     for device in range(link.devices):
-        pilot, products = modulate(link, device_grid(link, device)), np.zeros((lags, size), np.complex64)
+        pilot, products = pilot_waveform(link, device), np.zeros((lags, size), np.complex64)
         for product, distance in zip(products, count(link.symbol_samples, link.symbol_samples), strict=False):
             single = pilot[distance:] * pilot[:-distance].conj()
             wide = np.convolve(single, [1, 1])
@@ -236,6 +236,6 @@ def _template_places(link: Link, ratio: int) -> np.ndarray:
 @lru_cache(maxsize=1024)
 def _template(link: Link, ratio: int, device: int) -> np.ndarray:
     """The conjugate of what a device sends at those places."""
-    pilot = modulate(link, device_grid(link, device))
+    pilot = pilot_waveform(link, device)
     shaped = shape(pilot, link.rolloff, np.zeros(1), 1 / ratio, math.ceil(len(pilot) * ratio), filtered=ratio == 1)
     return constant(shaped[0, _template_places(link, ratio)].conj())

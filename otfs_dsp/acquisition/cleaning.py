@@ -12,7 +12,7 @@ from otfs_dsp.errors import InputError
 from otfs_dsp.kernels.jit import bare
 from otfs_dsp.kernels.simd import read_only
 from otfs_dsp.link import Link
-from otfs_dsp.modem import device_grid, modulate
+from otfs_dsp.modem import pilot_waveform
 from otfs_dsp.thresholds import energy_threshold
 
 _DC_FALSE_ALARM = 1e-9
@@ -48,7 +48,7 @@ def pilots_are_like_noise(link: Link) -> bool:
     if link.pilots is None:
         return True
     for device in range(link.devices):
-        sent = modulate(link, device_grid(link, device))
+        sent = pilot_waveform(link, device)
         lines, sizes = np.abs(np.fft.fft(sent)) ** 2, np.abs(sent)
         if lines.max() > _PEAKY_SPECTRUM * lines.mean() or sizes.max() > _PEAKY_WAVEFORM * sizes.mean():
             return False

@@ -17,7 +17,7 @@ from otfs_dsp.acquisition.resample import Interpolator, band_filter
 from otfs_dsp.correlation import principal_axes
 from otfs_dsp.kernels.dft import fast_length
 from otfs_dsp.link import Link
-from otfs_dsp.modem import device_grid, modulate
+from otfs_dsp.modem import pilot_waveform
 
 CONVINCING = 3.0
 """The evidence for a pilot. Noise reaches about 1, and frames with other pilots 2."""
@@ -86,7 +86,7 @@ class Stretch:
         """How the `plain` sighting's device reaches each antenna: [antenna]."""
         link, seen = self._link, self.plain
         times = np.arange(link.frame_samples) / link.sample_rate
-        pilot = modulate(link, device_grid(link, seen.device)) * np.exp(2j * np.pi * seen.doppler_hz * times)
+        pilot = pilot_waveform(link, seen.device) * np.exp(2j * np.pi * seen.doppler_hz * times)
         window = self._window(self._samples, self._given, self._loudest(self._strongest, self._given))
         matches = [pilot.conj() @ window[at : at + len(pilot)] for at in self._starts_near(seen.start)]
         return max(matches, key=np.linalg.norm)

@@ -161,7 +161,7 @@ class CovarianceFit:
             np.add.at(estimate, taps[own], parts[own] * scale)
             np.add.at(rows, taps[own], parts[own] * mean_ramps[own, None, None, None])
             used = np.unique(taps[own])
-            devices.append(Device(device, *paths_of_rows(link, [used], [rows[used]], scale)))
+            devices.append(Device(device, paths_of_rows(link, [used], [rows[used]], scale)[0]))
         return devices, channel
 
     def _factorise(self) -> None:

@@ -74,12 +74,14 @@ class Gamp:
         mean, observed = to_tiles(start.mean), to_tiles(observed)
         tiles, changes = len(mean), np.empty((len(mean), 2))
         self._estimate = Estimate(mean, zeros(mean.shape), spreads, empty(spreads.shape, np.float32), owners, changes)
+        by_cell = tiles, operator.link.pilot_cells, mean.shape[-1]
         self._messages = Messages(
             observed,
             (np.abs(pilot_spectra(operator.link)[devices]) ** 2).transpose(1, 2, 0).ravel(),
             forward_tiles(operator.groups, mean) if start.predicted is None else to_tiles(start.predicted),
             zeros(observed.shape),
-            *zeros((2, tiles, operator.link.pilot_cells, mean.shape[-1]), np.float32),
+            zeros(by_cell, np.float32),
+            empty(by_cell, np.float32),
             to_tiles(np.maximum(start.noise, NOISE_FLOOR), padding=1),
         )
         self._work, self._cost = workspace(operator.groups, tiles), 2 * cost_of(operator.groups, tiles)

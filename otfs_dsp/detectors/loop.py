@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from otfs_dsp.detectors.activity import ActivityTest
-from otfs_dsp.devices import Detection, Device
+from otfs_dsp.devices import Detection, Device, no_detection
 from otfs_dsp.errors import InputError, check_number
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
@@ -71,7 +71,7 @@ class GreedyDetector(ABC):
             raise InputError(f"the pilot window of this link has shape {shape}, not {window.shape}")
         window, scale = _normalise(link, window)
         if not scale:
-            return Detection((), np.zeros((0, *shape), np.complex64), 0.0)
+            return no_detection(link, 0.0)
         model = self.model(link, to_symbols(window), scale, ramps)
         test = self._fit(link, model)
         owners, signatures = model.signatures()

@@ -1,4 +1,4 @@
-"""Sixteen complex numbers at a time, for Numba kernels.
+"""Small complex matrix products, for Numba kernels.
 
 Nearly all of the receiver's arithmetic is a small matrix applied to rows that run along the angle bins. `mix` is that
 product.

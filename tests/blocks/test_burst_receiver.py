@@ -147,6 +147,14 @@ def test_a_missed_burst_is_scored_as_missed():
     assert score.misses == score.packets_sent == sum(len(frame.truth) for frame in devices) > 0
 
 
+def test_a_missed_device_is_no_line_on_a_slotted_link_either(capsys):
+    link = replace(LINK, slotted=True)
+    channel = LeoChannel(link, -40, propagation=Multipath(paths=1), sample_rate=RATE)
+    frames = list(through(DeviceTransmitter(link, 2, active=3), channel, BurstReceiver(link)))
+    blocks.JsonSink().drain(frames)
+    assert total_score(frames).misses == 6 and not capsys.readouterr().out
+
+
 def test_the_shipped_recording_replays():
     source = blocks.SigmfSource(ROOT / "recordings/unslotted")
     score = total_score(BurstReceiver(source.link).process(source))

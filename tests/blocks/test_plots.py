@@ -8,7 +8,7 @@ import blocks
 from blocks import Domain, Frame, plots
 from blocks.report.history import snr_db
 from blocks.report.waterfall import BINS, COLUMNS, Waterfall
-from otfs_dsp import Detection, Device, InputError, Path
+from otfs_dsp import Detection, Device, InputError, Packet, Path
 from otfs_dsp.channel import angle_channel
 from tests.on_air import BURSTY, RATE, capture
 from tests.support import SMALL, chunks
@@ -36,6 +36,14 @@ def test_the_angle_map_ends_at_one_and_peaks_where_the_device_is(keys):
         assert peak(mesh) == pytest.approx([0.62, -0.35], abs=0.02)
     else:
         assert peak(mesh)[0] == pytest.approx(0.62, abs=0.02) and np.ptp(mesh.get_array(), axis=0).max() < 1e-6
+
+
+@pytest.mark.parametrize(("payload", "title"), [(b"rescued", "Device 1"), (None, "Device 1: CRC failed")])
+def test_a_constellation_is_titled_as_its_packet_was_reported(payload, title):
+    frame, axes = frame_with(SMALL, Path(0, 0, 1, (0, 0))), Figure().subplots()
+    device = replace(frame.detection.devices[0], packet=Packet(payload))
+    plots.constellation(axes, frame.replace(detection=replace(frame.detection, devices=(device,))))
+    assert axes.get_title() == title
 
 
 def test_a_burst_is_drawn_and_rated_as_it_was_sent():

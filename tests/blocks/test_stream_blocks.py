@@ -1,3 +1,5 @@
+import re
+
 """From a captured stream to frames."""
 
 from dataclasses import replace
@@ -224,3 +226,10 @@ def test_unsteady_interference_does_not_keep_the_search_busy_nor_hide_frames(mon
     samples = heard(NARROW, 80_000, [(1, place, 100, 0) for place in places], -3)
     samples += noise(len(samples), NARROW, -20)[:, :1] * (np.arange(len(samples)) % 5000 < 2000)[:, None]
     assert starts(samples, NARROW, 333) == places and len(looks) < 0.25 * len(samples) / FrameSearch(NARROW).lags
+
+
+def test_a_cut_frame_is_named_in_the_sources_own_samples(caplog):
+    samples = np.concatenate([frame.samples for frame in antenna_frames(frames=2)])
+    list(FrameSynchroniser(SMALL, source_rate=8 * SMALL.sample_rate).process(chunks(SMALL, samples[:-150], 500)))
+    (place,) = re.findall(r"near sample (\d+) is cut", caplog.text)
+    assert int(place) == pytest.approx(8 * SMALL.frame_samples, abs=8 * SMALL.guard_bins)

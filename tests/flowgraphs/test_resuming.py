@@ -55,6 +55,13 @@ def test_a_detectors_modules_are_found_at_any_depth_and_libraries_are_not(own):
     assert set(user_modules("own_detector:detect")) == expected and not user_modules("pursuit")
 
 
+def test_a_later_release_reuses_this_ones_trials(own, tmp_path, monkeypatch, caplog):
+    assert reused(own, tmp_path) == 0
+    ours = journal.version("leo-otfs")
+    monkeypatch.setattr(journal, "version", lambda name: "99.0.0")
+    assert reused(own, tmp_path) == 2 and f"leo-otfs {ours} ran" in caplog.text
+
+
 def test_an_edit_to_an_imported_module_is_noticed_and_run(own, tmp_path, caplog):
     __import__("own_parts.deep.second")  # as in a notebook, which keeps the old code
     assert reused(own, tmp_path) == 0 and rows(tmp_path / "own.csv")[0]["misses"] == "0" and not caplog.text

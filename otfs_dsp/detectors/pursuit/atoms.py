@@ -24,7 +24,7 @@ from otfs_dsp.kernels.parts import inner, leaf
 from otfs_dsp.kernels.phasors import rotation
 from otfs_dsp.kernels.simd import squared
 from otfs_dsp.link import Link
-from otfs_dsp.modem import device_grid, modulate
+from otfs_dsp.modem import pilot_waveform
 
 REAL, IMAGINARY, DOPPLER, DELAY, RATE = range(5)
 COLUMNS = 5
@@ -83,7 +83,7 @@ def window_of(link: Link, length: int) -> Window:
 @lru_cache(maxsize=1024)
 def pilot_series(link: Link, device: int) -> np.ndarray:
     """`series_of` a device's pilot alone, in the pilot window."""
-    return series_of(link, modulate(link, device_grid(link, device)), link.pilot_bins)
+    return series_of(link, pilot_waveform(link, device), link.pilot_bins)
 
 
 def series_of(link: Link, samples: np.ndarray, length: int) -> np.ndarray:
