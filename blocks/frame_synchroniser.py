@@ -54,7 +54,8 @@ class FrameSynchroniser(FrameCutter):
     def cut(self, buffer: SampleBuffer, ended: bool) -> Iterator[int]:
         link, search = self.link, self._search
         shortest = link.frame_samples - link.guard_bins - LEEWAY  # what a frame's end may lack is only guard
-        while self._first + (shortest if ended else search.lookahead) <= buffer.end:
+        needed = min(shortest, link.frame_samples // 2) if ended else search.lookahead  # so that a cut frame is named
+        while self._first + needed <= buffer.end:
             if self.gated and not self._expected:
                 if (later := self._gate.skip(buffer.read, self._first, buffer.end - link.frame_samples)) > self._first:
                     self._first, self._wasted = later, max(self._wasted - (later - self._first) / _FORGIVEN, 0)

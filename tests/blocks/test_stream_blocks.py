@@ -1,7 +1,6 @@
-import re
-
 """From a captured stream to frames."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
