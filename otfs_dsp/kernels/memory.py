@@ -15,7 +15,8 @@ from otfs_dsp.kernels.jit import kernel
 _LINE = 64
 _HUGE_PAGE = 2 << 20
 _FRAME_SIZED = range(1 << 20, 1 << 23)  # bytes
-_KEPT = {-1: 64 << 20, -2: 4 << 20, -3: 16 << 20}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes
+# M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes; and M_ARENA_MAX, or each thread would keep as much.
+_KEPT = {-1: 64 << 20, -2: 4 << 20, -3: 16 << 20, -8: 1}
 
 _spares: defaultdict[int, deque[mmap.mmap]] = defaultdict(lambda: deque(maxlen=16))  # by their huge pages
 

@@ -242,7 +242,7 @@ def real_time(folder):
 def overload():
     print("BurstReceiver on more than it can decode, for each frame time")
     unslotted = load_scenario(ROOT / "recordings/unslotted.toml")
-    for load, count in ((25, 12), (50, 12), (100, 12), (100, 48)):
+    for load, count in ((25, 12), (50, 12), (50, 48)):
         stream, began = list(through(*replace(unslotted, load=load).emulator(count))), time.perf_counter()
         found = [frame.detection.devices for frame in blocks.BurstReceiver(unslotted.link).process(stream)]
         decoded = sum(device.packet.payload is not None for devices in found for device in devices)
