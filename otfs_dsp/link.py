@@ -124,7 +124,7 @@ class Link:
         """
         return self._with_a_device_for_each_pilot if self.shared_pilots else self
 
-    @property
+    @cached_property
     def id_bytes(self) -> int:
         """How many bytes of a packet's payload hold its sender's id: 4 with `shared_pilots`, and otherwise none."""
         return ID_BYTES if self.shared_pilots else 0
@@ -134,47 +134,47 @@ class Link:
         """(y, z) of each channel's antenna in wavelengths, whether from `positions` or from `array`: [antenna, 2]."""
         return np.indices(self.array).reshape(2, -1).T / 2 if self.positions is None else np.array(self.positions)
 
-    @property
+    @cached_property
     def capture_rate(self) -> float:
         """The least sample rate that holds a device's pulse at any Doppler: (1 + rolloff) M df + 2 max_doppler_hz."""
         return (1 + self.rolloff) * self.sample_rate + 2 * self.max_doppler_hz
 
-    @property
+    @cached_property
     def antennas(self) -> int:
         """The number of antennas, Ny Nz."""
         return self.array[0] * self.array[1]
 
-    @property
+    @cached_property
     def sample_rate(self) -> float:
         """The link's rate, M df, in samples per second."""
         return self.delay_bins * self.subcarrier_spacing_hz
 
-    @property
+    @cached_property
     def symbol_samples(self) -> int:
         """The samples in a symbol with its prefix, M + Mcp."""
         return self.delay_bins + self.cyclic_prefix
 
-    @property
+    @cached_property
     def frame_samples(self) -> int:
         """The samples in a frame, N (M + Mcp)."""
         return self.doppler_bins * self.symbol_samples
 
-    @property
+    @cached_property
     def frame_s(self) -> float:
         """The frame time: how long one frame, or one burst, lasts in seconds."""
         return self.frame_samples / self.sample_rate
 
-    @property
+    @cached_property
     def data_bins(self) -> int:
         """M - Mt - Mg, the delay bins that carry data."""
         return self.delay_bins - self.pilot_bins - self.guard_bins
 
-    @property
+    @cached_property
     def pilot_cells(self) -> int:
         """The cells of the grid that hold the pilot, Mt N."""
         return self.pilot_bins * self.doppler_bins
 
-    @property
+    @cached_property
     def doppler_bin_hz(self) -> float:
         """The width of one Doppler bin: one cycle per frame."""
         return self.sample_rate / self.frame_samples
@@ -190,8 +190,20 @@ class Link:
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
+    def __eq__(self, other: object) -> bool:
+        """Every cache is keyed by the link, so this and the hash are kept cheap."""
+        return isinstance(other, Link) and self._values == other._values
+
     def __hash__(self) -> int:
-        """Every cache is keyed by the link, so this is kept cheap. Links that differ only elsewhere are rare."""
+        return self._hash
+
+    @cached_property
+    def _values(self) -> tuple[Any, ...]:
+        return tuple(getattr(self, item.name) for item in fields(self) if item.compare)
+
+    @cached_property
+    def _hash(self) -> int:
+        """Of numbers only, whose hashes are the same in every process. Links that differ only elsewhere are rare."""
         return hash((self.delay_bins, self.pilot_bins, self.devices, self.array, self.max_doppler_hz, self.rolloff))
 
     def _table(self) -> dict[str, Any]:

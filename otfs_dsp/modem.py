@@ -6,9 +6,12 @@ import numpy as np
 
 from otfs_dsp.errors import InputError, check_integer
 from otfs_dsp.kernels.dft import constant, dft_matrix
+from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.products import matmul
 from otfs_dsp.link import Link
 from otfs_dsp.pilots import pilot_grids
+
+_NO_DATA = np.zeros((0, 0), np.complex64)
 
 
 def device_grid(link: Link, device: int, data: np.ndarray | None = None) -> np.ndarray:
@@ -59,11 +62,10 @@ def modulate_data(link: Link, device: int, data: np.ndarray | None = None) -> np
     >>> np.allclose(modulate_data(link, 3, data), modulate(link, device_grid(link, 3, data)), atol=1e-7)
     True
     """
-    symbols = pilot_symbols(link, device).copy()
-    if data is not None:
-        to_symbols = dft_matrix(link.doppler_bins, +1) * np.float32(link.pilot_cells**-0.5)
-        symbols[:, link.pilot_bins : link.pilot_bins + link.data_bins] = to_symbols @ data.T
-    return symbols.take(_with_prefix(link), axis=1).ravel()
+    if data is not None and data.shape != (link.data_bins, link.doppler_bins):
+        raise InputError(f"the data cells of this link have shape {link.data_bins, link.doppler_bins}, not {data.shape}")
+    by_symbol = _NO_DATA if data is None else np.matmul(_to_symbols(link), data.T, dtype=np.complex64)
+    return _frame_samples(pilot_symbols(link, device), by_symbol, link.pilot_bins, link.cyclic_prefix)
 
 
 def demodulate(link: Link, samples: np.ndarray) -> np.ndarray:
@@ -84,3 +86,24 @@ def demodulate(link: Link, samples: np.ndarray) -> np.ndarray:
 def _with_prefix(link: Link) -> np.ndarray:
     """The l of each sample of a symbol, its cyclic prefix first."""
     return np.arange(-link.cyclic_prefix, link.delay_bins) % link.delay_bins
+
+
+@lru_cache(maxsize=8)
+def _to_symbols(link: Link) -> np.ndarray:
+    """The inverse DFT [n, k], which also brings data of unit power to the pilot's."""
+    return constant(dft_matrix(link.doppler_bins, +1) * link.pilot_cells**-0.5)
+
+
+@kernel
+def _frame_samples(pilot: np.ndarray, data: np.ndarray, first: int, prefix: int) -> np.ndarray:
+    """Symbols [n, l] of a `pilot`, with `data` [n, data bin] from l = `first` on, each after its cyclic prefix."""
+    symbols, length = pilot.shape
+    samples = np.empty((symbols, prefix + length), np.complex64)
+    for n in range(symbols):
+        for l in range(length):
+            samples[n, np.uintp(prefix + l)] = pilot[n, l]
+        for i in range(data.shape[1]):
+            samples[n, np.uintp(prefix + first + i)] = data[n, i]
+        for t in range(prefix - 1, -1, -1):
+            samples[n, t] = samples[n, t + length]
+    return samples.reshape(-1)

@@ -24,11 +24,13 @@ _MEASURED_CELLS = 1695  # the default link's data cells
 _DB_PER_DOUBLING = 0.45  # of the packet's length; from the same benchmark with 1178 cells
 
 
+@lru_cache(maxsize=16)
 def block_bits(link: Link) -> int:
     """The bits that go into the encoder, before its tail."""
     return 2 * link.data_bins * link.doppler_bins // int(link.code_rate[2:]) - TAIL_BITS
 
 
+@lru_cache(maxsize=16)
 def payload_limit(link: Link) -> int:
     """The most bytes that a packet of this link carries; negative if the data cells cannot hold a packet at all.
 
@@ -52,6 +54,7 @@ def threshold_db(link: Link, loss: float = 0.02) -> float:
     return float(measured + _DB_PER_DOUBLING * doublings)
 
 
+@lru_cache(maxsize=16)
 def weakest_snr(link: Link) -> float:
     """The SNR of a sample, over the whole array, at which half of the packets are lost; 0 if there are no packets."""
     return 10 ** (threshold_db(link, 0.5) / 10) if payload_limit(link) >= 0 else 0.0

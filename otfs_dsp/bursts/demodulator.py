@@ -19,7 +19,9 @@ from otfs_dsp.channel import through_paths
 from otfs_dsp.detectors.pursuit.beam import fit_beam
 from otfs_dsp.devices import Path
 from otfs_dsp.kernels.dft import constant
+from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.phasors import add_products
+from otfs_dsp.kernels.products import scaled, squared
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.modem import modulate_data
@@ -27,8 +29,8 @@ from otfs_dsp.packets.decoding import decode_beam
 from otfs_dsp.packets.packet import encode_packet
 from otfs_dsp.sensitivity import weakest_snr
 from otfs_dsp.spatial.cfar import energy_threshold
-from otfs_dsp.spatial.mvdr import SAMPLES_AN_ANTENNA, Correlations, MvdrBeamformer, combine, correlate
-from otfs_dsp.spatial.pilot_match import match_symbols
+from otfs_dsp.spatial.mvdr import SAMPLES_AN_ANTENNA, MvdrBeamformer, combine, correlate
+from otfs_dsp.spatial.pilot_match import symbol_matches
 
 _PATH_FALSE_ALARM = 1e-6  # that noise passes for a pilot at one delay; a judgement
 _PILOT_SIDELOBES = 0.02  # of the strongest path's power: the pilot's own sidelobes in delay are below this
@@ -98,7 +100,7 @@ class Demodulator:
         """
         symbols = self._symbols(samples, lead(self._link))
         correlations = correlate(symbols, self._by_symbol(self._pilot_waveform))
-        power = self._power_by_pilot(correlations)
+        power = _power_by_pilot(*correlations) / self._link.pilot_cells
         beamformer = MvdrBeamformer(symbols, _loading(self._link, power))
         signature = beamformer.signature(correlations, prior)
         beam = self._form_beam(samples, beamformer, signature)
@@ -110,9 +112,8 @@ class Demodulator:
         if estimate.payload is None:
             is_contested = self._shared and estimate.sinr > _CLEAR_MARGIN * weakest_snr(self._link)
         else:
-            estimate, model = self._fit_to_data(
-                estimate, samples, beamformer, beam.samples, self._precisions(beam, paths)
-            )
+            precisions = _precisions(beam.powers, self._power_of(paths))
+            estimate, model = self._fit_to_data(estimate, samples, beamformer, beam.samples, precisions)
             is_contested = self._shared and has_excess_pilot(self._link, beam.samples, model, estimate.noise)
         if is_contested:
             return self._strongest_alone(samples, signature, power, estimate.payload) or estimate
@@ -135,10 +136,11 @@ class Demodulator:
         weights, powers = beamformer.weights(signature)
         early = samples[: lead(link)] @ weights[0].conj()
         long_beam = np.concatenate([early, combine(self._symbols(samples, lead(link)), weights).ravel()])
-        profile = self._delay_profile(long_beam, powers)
-        if not profile[-1] > energy_threshold(1, _PATH_FALSE_ALARM):
+        profile = _delay_profile(long_beam, self._pilot_waveform, powers)
+        threshold = energy_threshold(1, _PATH_FALSE_ALARM)
+        if not profile[-1] > threshold:
             return None
-        start = _earliest_path(profile)
+        start = _earliest_path(profile, threshold)
         frame = self._by_symbol(long_beam[start : start + link.frame_samples])
         return _Beam(signature, start, frame, powers, float(profile[-1]))
 
@@ -152,7 +154,8 @@ class Demodulator:
     def _decode(self, beam: _Beam, paths: tuple[Path, ...], payload: bytes | None) -> Estimate:
         """Equalise a beam by these paths and decode it, unless the `payload` is known."""
         link = self._link
-        precisions = self._precisions(beam, paths)
+        power = self._power_of(paths)
+        precisions = _precisions(beam.powers, power)
         data = None
         if payload is None:
             decoded = decode_beam(
@@ -165,12 +168,7 @@ class Demodulator:
             data = encode_packet(link, self._pilot, payload)
         sent = modulate_data(link, self._pilot, data)
         noise = len(precisions) / float(precisions.sum())
-        sinr = self._power_of(paths) / noise
-        return Estimate(beam.start, paths, beam.signature, payload, sent, noise, sinr, beam.pilot_snr)
-
-    def _precisions(self, beam: _Beam, paths: tuple[Path, ...]) -> np.ndarray:
-        """1 / noise in each symbol [n], where the noise is the beam's power less the paths'."""
-        return 1 / np.maximum(beam.powers - self._power_of(paths), _QUIETEST * beam.powers.min())
+        return Estimate(beam.start, paths, beam.signature, payload, sent, noise, power / noise, beam.pilot_snr)
 
     def _fit_to_data(
         self,
@@ -208,21 +206,6 @@ class Demodulator:
                     return estimate
         return None
 
-    def _delay_profile(self, long_beam: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        """The pilot's matched-filter statistic at each start from 0 to `lead`: `|sum conj(p) y|^2 / sum |p y|^2`.
-
-        Each symbol is weighted by 1 / `powers` [n]. The denominator keeps the false alarms constant in any noise.
-        """
-        reach = lead(self._link)
-        pattern = (self._by_symbol(self._pilot_waveform).conj() * (powers.min() / powers)[:, None]).reshape(1, -1)
-        matches = match_symbols(long_beam[None], pattern, np.arange(reach + 1), 0).ravel()
-        return np.abs(matches) ** 2 / (energy(pattern[0] * long_beam[reach:]) + 1e-30)
-
-    def _power_by_pilot(self, correlations: Correlations) -> float:
-        """The burst's power, summed over the antennas, by a plain match of its pilot."""
-        signature = correlations.sums.sum(axis=0) / float(correlations.energies.sum())
-        return energy(signature) / self._link.pilot_cells
-
     def _power_of(self, paths: tuple[Path, ...]) -> float:
         """The power of a sample that has come by these paths, if they are too far apart to interfere."""
         return sum(abs(path.gain) ** 2 for path in paths) / self._link.pilot_cells
@@ -253,11 +236,56 @@ def _loading(link: Link, power: float) -> float:
     return power * (link.antennas / link.pilot_cells + covariance_error) / 2
 
 
-def _earliest_path(profile: np.ndarray) -> int:
+@kernel
+def _power_by_pilot(sums: np.ndarray, energies: np.ndarray) -> float:
+    """The energy of the signature that a plain match of the pilot gives, from its `Correlations`."""
+    total = 0.0
+    for a in range(sums.shape[1]):
+        total += squared(sums[:, a].sum())
+    return total / energies.sum() ** 2
+
+
+@kernel
+def _delay_profile(long_beam: np.ndarray, pilot: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """The pilot's matched-filter statistic at each start at which it fits: `|sum conj(p) y|^2 / sum |p y|^2`.
+
+    Each symbol of the `pilot` [time] is weighted by 1 / `powers` [n]. The denominator, which is taken at the last
+    start, keeps the false alarms constant in any noise.
+    """
+    length = len(pilot) // len(powers)
+    last = len(long_beam) - len(pilot)
+    least = powers.min()
+    pattern = np.empty((1, len(pilot)), np.complex64)
+    variance = np.float32(1e-30)
+    for n in range(len(powers)):
+        for t in range(np.uintp(n * length), np.uintp((n + 1) * length)):
+            pattern[0, t] = scaled(pilot[t].conjugate(), least / powers[n])
+            variance += squared(pattern[0, t] * long_beam[np.uintp(last + t)])
+    matches = symbol_matches(long_beam.reshape(1, -1), pattern, np.arange(last + 1), 0)
+    profile = np.empty(last + 1)
+    for start in range(last + 1):
+        profile[start] = squared(matches[start, 0, 0]) / variance
+    return profile
+
+
+@kernel
+def _earliest_path(profile: np.ndarray, threshold: float) -> int:
     """The first start at which a path shows in a delay profile that ends at the strongest; at most a guard earlier."""
-    least = max(energy_threshold(1, _PATH_FALSE_ALARM), _PILOT_SIDELOBES * profile[-1])
-    is_path = profile[:-1] > np.maximum(profile[1:], least)
-    return max(int(is_path.argmax()), 1) if is_path.any() else len(profile) - 1
+    least = max(threshold, _PILOT_SIDELOBES * profile[-1])
+    for start in range(len(profile) - 1):
+        if profile[start] > max(profile[start + 1], least):
+            return max(start, 1)
+    return len(profile) - 1
+
+
+@kernel
+def _precisions(powers: np.ndarray, own: float) -> np.ndarray:
+    """1 / noise in each symbol [n], where the noise is the beam's `powers` less the burst's `own`."""
+    least = _QUIETEST * powers.min()
+    precisions = np.empty(len(powers))
+    for n in range(len(powers)):
+        precisions[n] = 1 / max(powers[n] - own, least)
+    return precisions
 
 
 @lru_cache(maxsize=4)

@@ -18,6 +18,7 @@ import numpy as np
 
 from otfs_dsp.bursts.burst import Burst, mean_power
 from otfs_dsp.bursts.echoes import Echoes, likeness
+from otfs_dsp.bursts.residual import Residual
 from otfs_dsp.bursts.tuner import margin
 from otfs_dsp.link import Link
 from otfs_dsp.sensitivity import weakest_snr
@@ -100,9 +101,7 @@ class SicReceiver:
         self._hop = ratio * link.frame_samples
         self._margin = ratio * margin(link)
 
-        self._residual = np.zeros((2 * (DEPTH + 4) * self._hop + 2 * self._margin, link.antennas), np.complex64)
-        self._origin = -2 * self._hop - self._margin  # the stream's sample that is first in the residual
-        self._end = 0  # the samples taken so far
+        self._residual = Residual(link.antennas, self._hop, (DEPTH + 3) * self._hop + 2 * self._margin)
         self._next = -self._hop  # the next slot; the first is for bursts that the stream's start may have cut
         self._slots: list[_Slot] = []
         self._decoded: list[Burst] = []
@@ -115,39 +114,29 @@ class SicReceiver:
     def push(self, samples: np.ndarray) -> Iterator[list[Burst]]:
         """The groups that these further samples [time, antenna] settle."""
         while len(samples) and self.settled < self._wanted[1]:
-            needed = self._next + 2 * self._hop + self._margin
-            self._make_room(needed)
-            taken = samples[: needed - self._end]
+            taken = samples[: self._lacking()]
             samples = samples[len(taken) :]
-            self._samples(self._end, len(taken))[:] = taken
-            self._end += len(taken)
-            if self._end == needed:
+            self._residual.append(taken)
+            if not self._lacking():
                 yield from self._advance()
 
     def finish(self) -> Iterator[list[Burst]]:
         """The groups that are left when the stream ends."""
         silence = np.zeros((self._hop, self._link.antennas), np.complex64)
-        end = self._end
+        end = self._residual.end
         while self._next + _MIN_SHARE * self._hop < end and self.settled < self._wanted[1]:
-            yield from self.push(silence[: self._next + 2 * self._hop + self._margin - self._end])
+            yield from self.push(silence[: self._lacking()])
         if self.settled < self._wanted[1]:
             self._cancel_all(self._slots)
             yield from self._give(math.inf)
 
     def residual(self, burst: Burst) -> np.ndarray:
         """What is left in a burst's span [time, antenna]. It is there until the next group is asked for."""
-        return self._samples(burst.first, burst.last - burst.first)
+        return self._residual.edit(burst.first, burst.last - burst.first)
 
-    def _samples(self, first: int, count: int) -> np.ndarray:
-        """A view of the residual, from a sample of the stream."""
-        return self._residual[first - self._origin : first - self._origin + count]
-
-    def _make_room(self, needed: int) -> None:
-        """Drop old samples, if the residual cannot otherwise reach the sample `needed`."""
-        if needed - self._origin > len(self._residual):
-            origin = self._next - (DEPTH + 1) * self._hop - self._margin
-            self._residual[: self._end - origin] = self._samples(origin, self._end - origin)
-            self._origin = origin
+    def _lacking(self) -> int:
+        """How many more samples the next slot needs."""
+        return self._next + 2 * self._hop + self._margin - self._residual.end
 
     def _advance(self) -> Iterator[list[Burst]]:
         """Open the next slot, work until nothing more comes of it, and close those that are done.
@@ -215,9 +204,9 @@ class SicReceiver:
         if (not is_thorough or slot.change) and self._is_squelched(slot):
             return False
         slot.due = _Look.NONE if is_thorough else _Look.THOROUGH
-        samples = self._samples(slot.first, self._search.length)
+        samples, slices = self._in_view(slot)
         has_found = False
-        for match in self._search.find(samples, is_thorough, partial(self._may_be_new, slot.first)):
+        for match in self._search.find(samples, is_thorough, partial(self._may_be_new, slot.first), slices):
             match = match._replace(start=slot.first + match.start)
             if self._budget > 0 and self._echoes.is_new(match):
                 burst = Burst(self._link, self._ratio, match, self._is_shared, self._echoes.known_payload(match))
@@ -228,15 +217,20 @@ class SicReceiver:
             slot.due = _Look.THOROUGH
         return has_found
 
+    def _in_view(self, slot: _Slot) -> tuple[np.ndarray, np.ndarray]:
+        """The two frame times that a look at a slot takes, and the covariances of their slices."""
+        slices = np.concatenate([self._residual.slices(slot.first), self._residual.slices(slot.first + self._hop)])
+        return self._residual.read(slot.first, self._search.length), slices
+
     def _may_be_new(self, first: int, pilot: int, start: float) -> bool:
         return self._echoes.may_be_new(pilot, first + start)
 
     def _is_squelched(self, slot: _Slot) -> bool:
         """Measure a slot afresh. If it holds only noise, it is due for no look."""
-        samples = self._samples(slot.first, self._search.length)
+        samples, slices = self._in_view(slot)
         slot.power = mean_power(samples)
         slot.change = 0.0
-        slot.is_quiet = self._search.is_quiet(samples)
+        slot.is_quiet = self._search.is_quiet(samples, slices)
         if slot.is_quiet:
             slot.due = _Look.NONE
         return slot.is_quiet
@@ -307,8 +301,9 @@ class SicReceiver:
 
     def _close_oldest(self) -> None:
         """What is left in a slot whose bursts are all cancelled is noise, for the squelch to learn."""
-        if self._slots[0].first >= self._hop and self._is_oldest_done():
-            self._search.learn_noise(self._samples(self._slots[0].first, self._hop))
+        first = self._slots[0].first
+        if first >= self._hop and self._is_oldest_done():
+            self._search.learn_noise(self._residual.read(first, self._hop), self._residual.slices(first))
         del self._slots[0]
 
     def _give(self, before: float) -> Iterator[list[Burst]]:

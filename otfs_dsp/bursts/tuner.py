@@ -2,6 +2,7 @@
 
 import cmath
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _SLACK = 4  # samples by which a fit may move a burst from where the search put 
 _LANES = 4  # antennas in one vector
 
 
+@lru_cache(maxsize=4)
 def margin(link: Link) -> int:
     """How far a burst may reach beyond the frame of its strongest path, in samples of the link."""
     return 2 * link.guard_bins + min(pulse.tail(link.rolloff), _LONGEST_TAIL) + _SLACK

@@ -15,8 +15,16 @@ _SINE = tuple(_POWERS[1::2].astype(np.float32))
 
 def phasors(start: float, step: float, count: int, frequency: float, rate: float = 0.0) -> np.ndarray:
     """exp(j 2 pi (frequency t + rate t^2 / 2)) at `count` times t that are `step` apart, from `start` on."""
+    return _phasors(float(start), float(step), int(count), float(frequency), float(rate))
+
+
+@kernel
+def _phasors(start: float, step: float, count: int, frequency: float, rate: float) -> np.ndarray:
+    times = np.empty(count)
+    for i in range(count):
+        times[i] = start + step * i
     out = np.empty(count, np.complex64)
-    rotation(out, start + step * np.arange(count, dtype=float), float(frequency), float(rate))
+    rotation(out, times, frequency, rate)
     return out
 
 

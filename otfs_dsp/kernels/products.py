@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 from otfs_dsp.kernels.interleaved_simd import WIDTH, add_parts, load, multiply_add, store, sum_parts, times_j, zeros
-from otfs_dsp.kernels.jit import inlined, kernel, parallel_for
+from otfs_dsp.kernels.jit import inlined, inner, kernel, parallel_for
 from otfs_dsp.kernels.memory import empty
 
 Single = float | np.float32
@@ -99,7 +99,7 @@ def _whole_rows(array: np.ndarray) -> np.ndarray:
 def read_only(array: np.ndarray) -> np.ndarray:
     """A read-only view. Numba compiles apart for arrays that can be written, so passing only these compiles once."""
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
@@ -113,6 +113,15 @@ def squared(value: complex) -> float:
 def scaled(value: complex, factor: Single) -> complex:
     """value * factor for a real factor, which Numba would otherwise promote to complex."""
     return complex(value.real * factor, value.imag * factor)
+
+
+@inner
+def vector_energy(values: np.ndarray) -> float:
+    """The sum of the squared magnitudes of a complex64 vector."""
+    total = np.float32(0)
+    for i in range(len(values)):
+        total += squared(values[i])
+    return np.float64(total)
 
 
 @kernel

@@ -26,7 +26,7 @@ from otfs_dsp.devices import Device
 from otfs_dsp.kernels.dft import dft_matrix
 from otfs_dsp.kernels.jit import inner, kernel
 from otfs_dsp.kernels.phasors import rotation
-from otfs_dsp.kernels.products import matrix_product, scaled, squared
+from otfs_dsp.kernels.products import matrix_product, scaled, squared, vector_energy
 from otfs_dsp.link import Link
 from otfs_dsp.modem import pilot_symbols
 from otfs_dsp.packets.cells import TINY, row_means, smoothed, unbias
@@ -164,8 +164,8 @@ def _prepare(
         for f in range(beam.shape[1]):
             beam[n, f] = spectrum[n, f] - response[n, f] * pilot[n, f]
     window = _product(beam, plan.to_pilot_window)
-    power = _energy(response) / response.size
-    return power, _energy(window) / (symbols * window.shape[1]) + _NOISE_FLOOR * power + _SILENCE
+    power = vector_energy(response.reshape(-1)) / response.size
+    return power, vector_energy(window.reshape(-1)) / (symbols * window.shape[1]) + _NOISE_FLOOR * power + _SILENCE
 
 
 @inner
@@ -246,13 +246,3 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     out = np.empty((len(left), right.shape[1]), np.complex64)
     matrix_product(out, left, right)
     return out
-
-
-@inner
-def _energy(values: np.ndarray) -> float:
-    """The sum of the squared magnitudes of a matrix."""
-    flat = values.reshape(-1)
-    total = np.float32(0)
-    for i in range(len(flat)):
-        total += squared(flat[i])
-    return np.float64(total)

@@ -12,6 +12,7 @@ from otfs_dsp.angle import angle_signatures
 from otfs_dsp.devices import Device, Path
 from otfs_dsp.errors import InputError
 from otfs_dsp.kernels.dft import dft_matrix
+from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.packets.beam_equaliser import BeamEqualiser, suits_beam_equaliser
 from otfs_dsp.packets.equaliser import Equaliser
@@ -86,8 +87,20 @@ def _symbol_weights(link: Link, precisions: np.ndarray | None) -> np.ndarray:
     """The amplitudes [n], of at most 1, that give symbols of these precisions the same noise."""
     if precisions is None:
         return np.ones(link.doppler_bins, np.float32)
-    precisions = np.asarray(precisions, float)
-    largest = precisions.max(initial=0)
-    if precisions.shape != (link.doppler_bins,) or not (precisions.min() >= 0 and 0 < largest < np.inf):
+    precisions = np.array(precisions, float)
+    amplitudes = _amplitudes(precisions) if precisions.shape == (link.doppler_bins,) else None
+    if amplitudes is None:
         raise InputError(f"weights must be {link.doppler_bins} finite numbers, none negative and not all zero")
-    return np.sqrt(precisions / largest).astype(np.float32)
+    return amplitudes
+
+
+@kernel
+def _amplitudes(precisions: np.ndarray) -> np.ndarray | None:
+    """The root of each precision over the largest, as float32; None if they make no sense."""
+    largest = precisions.max()
+    if not (precisions.min() >= 0 and 0 < largest < np.inf):
+        return None
+    amplitudes = np.empty(len(precisions), np.float32)
+    for n in range(len(precisions)):
+        amplitudes[n] = np.sqrt(precisions[n] / largest)
+    return amplitudes

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.inverse import invert
+from otfs_dsp.kernels.jit import inner, kernel
 from otfs_dsp.kernels.products import adjoint_product, scaled
 
 ROUNDING = 1e-6
@@ -91,7 +92,7 @@ class Subspace(NamedTuple):
     """The dimensions of an array in which a stretch of samples holds signals."""
 
     weights: np.ndarray
-    """[dimension, antenna], the strongest first: `weights @ y` is white. There is at least one row."""
+    """Complex64 [dimension, antenna], the strongest first: `weights @ y` is white. There is at least one row."""
     rank: int
     """How many of the rows stand out from the noise."""
     noise_scale: float
@@ -107,15 +108,14 @@ def signal_subspace(measured: np.ndarray, count: int, noise: np.ndarray | None, 
     if noise is None:
         powers, axes = eigen_falling(measured)
         rank = _kept_dimensions(powers, count)
-        return Subspace((axes[:, :rank] / np.sqrt(powers[:rank])).conj().T, rank, 1.0)
-    ridge = ROUNDING * (measured.trace().real + noise.trace().real) * np.eye(len(noise))
-    to_white = np.linalg.inv(np.linalg.cholesky(noise + ridge))
-    rising, axes = np.linalg.eigh(to_white @ (measured + ridge) @ to_white.conj().T)
+        return Subspace(whitener(powers[:rank], axes[:, :rank]).conj().T, rank, 1.0)
+    to_white, white = _whitened_by(noise, measured)
+    rising, axes = np.linalg.eigh(white)
     lowest, highest = noise_edges(len(noise), 1 / (1 / count + 1 / noise_count))
-    noise_scale = min(rising[0] / lowest, 1.0) if lowest else 1.0
-    rank = int(np.count_nonzero(rising > highest * noise_scale))
-    kept = slice(-1, -1 - max(rank, 1), -1)
-    return Subspace((axes[:, kept] / np.sqrt(rising[kept])).conj().T @ to_white, rank, noise_scale)
+    powers = rising.tolist()
+    noise_scale = min(powers[0] / lowest, 1.0) if lowest else 1.0
+    rank = sum(power > highest * noise_scale for power in powers)
+    return Subspace(_strongest_rows(rising, axes, to_white, max(rank, 1)), rank, noise_scale)
 
 
 def _kept_dimensions(powers: np.ndarray, count: int) -> int:
@@ -123,6 +123,80 @@ def _kept_dimensions(powers: np.ndarray, count: int) -> int:
     rank = max(count_signals(powers, count), _MIN_DIMENSIONS)
     is_crowded = rank > len(powers) // 2  # the weakest dimension is then no measure of the noise
     return len(powers) if is_crowded else rank
+
+
+@kernel
+def _whitened_by(noise: np.ndarray, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """L^-1 and L^-1 `measured` L^-H, for the Cholesky factor L of the `noise`. Both are first loaded by ROUNDING."""
+    size = len(noise)
+    ridge = ROUNDING * (np.trace(measured).real + np.trace(noise).real)
+    lower = noise.copy()
+    factorise(lower, ridge)
+    to_white = np.zeros((size, size), np.complex128)
+    loaded = measured.copy()
+    for a in range(size):
+        to_white[a, a] = 1
+        loaded[a, a] += ridge
+    _solve_lower(lower, to_white)
+    _solve_lower(lower, loaded)
+    white = np.empty((size, size), np.complex128)
+    for a in range(size):
+        for b in range(size):
+            white[a, b] = loaded[b, a].conjugate()
+    _solve_lower(lower, white)
+    return to_white, white
+
+
+@inner
+def _solve_lower(lower: np.ndarray, matrix: np.ndarray) -> None:
+    """Replace a matrix by lower^-1 matrix, by forward substitution. The diagonal of `lower` is real."""
+    for a in range(len(lower)):
+        for b in range(a):
+            for column in range(matrix.shape[1]):
+                matrix[a, column] -= lower[a, b] * matrix[b, column]
+        for column in range(matrix.shape[1]):
+            matrix[a, column] = scaled(matrix[a, column], 1 / lower[a, a].real)
+
+
+@kernel
+def _strongest_rows(rising: np.ndarray, axes: np.ndarray, to_white: np.ndarray, count: int) -> np.ndarray:
+    """v^H `to_white` / sqrt(lambda), for the `count` greatest of the eigenvalues lambda, with their axes v."""
+    size = len(rising)
+    rows = np.empty((count, size), np.complex64)
+    for row in range(count):
+        i = size - 1 - row
+        for a in range(size):
+            total = 0j
+            for b in range(size):
+                total += axes[b, i].conjugate() * to_white[b, a]
+            rows[row, a] = scaled(total, 1 / np.sqrt(rising[i]))
+    return rows
+
+
+@kernel
+def mean_covariance(matrices: np.ndarray) -> np.ndarray:
+    """The mean of complex128 covariances [block, a, b]."""
+    count, size, _ = matrices.shape
+    parts = matrices.reshape(count, -1).view(np.float64)
+    mean = np.zeros(parts.shape[1])
+    for block in range(count):
+        for i in range(len(mean)):
+            mean[i] += parts[block, i] * (1 / count)
+    return mean.view(np.complex128).reshape(size, size)
+
+
+@kernel
+def loaded_inverses(matrices: np.ndarray, loading: float) -> np.ndarray:
+    """(R + `loading` I)^-1 of each covariance [block, a, b]. The loading is at least the ROUNDING of its trace."""
+    inverses = matrices.copy()
+    for matrix in inverses:
+        ridge = loading
+        for a in range(len(matrix)):
+            ridge += ROUNDING * matrix[a, a].real
+        for a in range(len(matrix)):
+            matrix[a, a] += ridge
+        invert(matrix)
+    return inverses
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.kernels.jit import inner, kernel
-from otfs_dsp.kernels.products import adjoint_product, squared
+from otfs_dsp.kernels.products import adjoint_product, scaled, squared
 from otfs_dsp.link import Link
 
 log = logging.getLogger("otfs")
@@ -81,10 +81,22 @@ def fit_direction(link: Link, signature: np.ndarray) -> tuple[tuple[float, float
     [0.3, -0.6, 2.0]
     """
     beams = beams_of(link)
-    scale = float(np.abs(signature).max()) or 1.0
-    values = (np.reshape(signature, (1, link.antennas)) / scale).astype(np.complex64)
+    values, scale = _normalised(np.array(signature, complex).reshape(link.antennas))
     fit = nearest_direction(beams, values, beams.vectors[:0], beams.vectors)
     return (fit.oy, fit.oz), fit.gain * scale
+
+
+@kernel
+def _normalised(signature: np.ndarray) -> tuple[np.ndarray, float]:
+    """A signature of any scale as complex64 [1, antenna] with a peak of 1, and what it was divided by."""
+    peak = 0.0
+    for value in signature:
+        peak = max(peak, abs(value))
+    scale = peak or 1.0
+    values = np.empty((1, len(signature)), np.complex64)
+    for a in range(len(signature)):
+        values[0, a] = scaled(signature[a], 1 / scale)
+    return values, scale
 
 
 @kernel
@@ -114,7 +126,7 @@ def nearest_direction(beams: Beams, signature: np.ndarray, whitener: np.ndarray,
     return best
 
 
-@inner
+@kernel
 def antenna_cycles(places: np.ndarray, oy: float, oz: float) -> np.ndarray:
     """The phase of a wave from (Oy, Oz) at each antenna, in cycles."""
     cycles = np.empty(len(places))

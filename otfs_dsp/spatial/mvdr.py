@@ -16,7 +16,7 @@ from otfs_dsp.kernels.interleaved_simd import load, multiply_add, store, zeros
 from otfs_dsp.kernels.inverse import invert
 from otfs_dsp.kernels.jit import inner, kernel
 from otfs_dsp.kernels.products import read_only, squared
-from otfs_dsp.spatial.covariance import ROUNDING
+from otfs_dsp.spatial.covariance import loaded_inverses
 
 SAMPLES_AN_ANTENNA = 40
 """In one covariance, if the burst has as many. The beam then loses 0.1 dB, by the rule of Reed, Mallett and Brennan."""
@@ -26,6 +26,7 @@ _SILENT = 1e-7  # of the mean power: a symbol this quiet lies where the capture 
 _DEAFENING = 1e3  # times the mean covariance, which stands for a silent symbol's, since that tells nothing
 _TINY = 1e-30
 _LANES = 4  # antennas in one vector
+_NO_PRIOR = np.zeros(0, np.complex64)
 
 
 class Correlations(NamedTuple):
@@ -61,21 +62,12 @@ class MvdrBeamformer:
 
     def __init__(self, symbols: np.ndarray, loading: float = 0.0) -> None:
         count, length, antennas = symbols.shape
-        by_symbol = _symbol_covariances(symbols.reshape(count * length, antennas), length)
-        _deafen_silence(by_symbol)
-        firsts, self._window_of = _windows(count, count)
-        self._covariances = _window_means(by_symbol, firsts, count)
-        self._inverses = _loaded_inverses(self._covariances, loading)
-
+        samples = symbols.reshape(count * length, antennas)
         span = max(math.ceil(SAMPLES_AN_ANTENNA * antennas / length), 2) | 1
-        if 2 * span < count:
-            firsts, window_of = _windows(count, span)
-            local = _window_means(by_symbol, firsts, span)
-            by_chance = antennas**2 / (span * length)
-            if _scatter(local, self._covariances[0], self._inverses[0]) > _UNSTEADY * by_chance:
-                self._window_of = window_of
-                self._covariances = local
-                self._inverses = _loaded_inverses(local, loading)
+        span = span if 2 * span < count else count
+        self._covariances, self._inverses, self._window_of = _measure(
+            samples, length, loading + _TINY, span, *_windows(count, span)
+        )
 
     def signature(self, correlations: Correlations, prior: np.ndarray | None = None) -> np.ndarray:
         """The a [antenna] for which the correlated waveform times a best explains the samples.
@@ -84,14 +76,11 @@ class MvdrBeamformer:
         such as a steering vector, it is shrunk towards a multiple of that by as much as the difference could be noise
         (the James-Stein estimate). So a weak burst pays for one unknown gain, and not for one at every antenna.
         """
-        estimate, information = _least_squares(self._inverses, self._window_of, *correlations)
-        if prior is not None:
-            estimate = _james_stein(estimate, information, prior.astype(complex))
-        return estimate.astype(np.complex64)
+        return _signature(self._inverses, self._window_of, *correlations, _NO_PRIOR if prior is None else prior)
 
     def weights(self, signature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weights [n, antenna] that pass a signature at unit gain, and the power [n] that comes out of them."""
-        return _weights(self._inverses, self._covariances, self._window_of, signature.astype(complex))
+        return _weights(self._inverses, self._covariances, self._window_of, np.asarray(signature, np.complex64))
 
 
 @lru_cache(maxsize=16)
@@ -102,6 +91,24 @@ def _windows(count: int, span: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
+def _measure(
+    samples: np.ndarray, length: int, loading: float, span: int, firsts: np.ndarray, window_of: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The covariances of these `_windows`, their loaded inverses, and each symbol's window; or just one, if steady."""
+    by_symbol = _symbol_covariances(samples, length)
+    _deafen_silence(by_symbol)
+    count, antennas, _ = by_symbol.shape
+    overall = _window_means(by_symbol, firsts[:1], count)
+    inverse = loaded_inverses(overall, loading)
+    if span < count:
+        local = _window_means(by_symbol, firsts, span)
+        by_chance = antennas**2 / (span * length)
+        if _scatter(local, overall[0], inverse[0]) > _UNSTEADY * by_chance:
+            return local, loaded_inverses(local, loading), window_of
+    return overall, inverse, np.zeros(count, np.intp)
+
+
+@inner
 def _symbol_covariances(samples: np.ndarray, length: int) -> np.ndarray:
     """The mean of y y^H in each symbol of `length` samples [time, antenna]: [n, antenna, antenna].
 
@@ -131,7 +138,7 @@ def _symbol_covariances(samples: np.ndarray, length: int) -> np.ndarray:
     return covariances
 
 
-@kernel
+@inner
 def _deafen_silence(covariances: np.ndarray) -> None:
     """Make each silent symbol count as loud, and not as free of noise, in `covariances` [n, antenna, antenna]."""
     count, antennas, _ = covariances.shape
@@ -148,7 +155,7 @@ def _deafen_silence(covariances: np.ndarray) -> None:
                     covariances[n, a, b] = _DEAFENING * mean[a, b]
 
 
-@kernel
+@inner
 def _window_means(covariances: np.ndarray, firsts: np.ndarray, span: int) -> np.ndarray:
     """The mean of the `span` covariances from each of `firsts`: [window, antenna, antenna]."""
     count, antennas, _ = covariances.shape
@@ -161,21 +168,7 @@ def _window_means(covariances: np.ndarray, firsts: np.ndarray, span: int) -> np.
     return means.view(np.complex128).reshape(len(firsts), antennas, antennas)
 
 
-@kernel
-def _loaded_inverses(covariances: np.ndarray, loading: float) -> np.ndarray:
-    """(R + `loading` I)^-1 of each covariance. The loading is at least the rounding of single precision."""
-    inverses = covariances.copy()
-    for matrix in inverses:
-        ridge = loading + _TINY
-        for a in range(len(matrix)):
-            ridge += ROUNDING * matrix[a, a].real
-        for a in range(len(matrix)):
-            matrix[a, a] += ridge
-        invert(matrix)
-    return inverses
-
-
-@kernel
+@inner
 def _scatter(covariances: np.ndarray, mean: np.ndarray, inverse: np.ndarray) -> float:
     """How far some covariances stray from their mean, once whitened: the mean of trace((mean^-1 (R - mean))^2)."""
     count, antennas, _ = covariances.shape
@@ -213,6 +206,17 @@ def _correlate(samples: np.ndarray, waveform: np.ndarray) -> tuple[np.ndarray, n
 
 
 @kernel
+def _signature(
+    inverses: np.ndarray, window_of: np.ndarray, sums: np.ndarray, energies: np.ndarray, prior: np.ndarray
+) -> np.ndarray:
+    """`MvdrBeamformer.signature`. An empty `prior` is none."""
+    estimate, information = _least_squares(inverses, window_of, sums, energies)
+    if len(prior):
+        estimate = _james_stein(estimate, information, prior.astype(np.complex128))
+    return estimate.astype(np.complex64)
+
+
+@inner
 def _least_squares(
     inverses: np.ndarray, window_of: np.ndarray, sums: np.ndarray, energies: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -239,7 +243,7 @@ def _least_squares(
     return _times(error_covariance, weighted), information
 
 
-@kernel
+@inner
 def _james_stein(estimate: np.ndarray, information: np.ndarray, prior: np.ndarray) -> np.ndarray:
     """The positive-part James-Stein estimate, from one whose errors have the covariance `information`^-1."""
     weighted = _times(information, prior)
@@ -255,6 +259,7 @@ def _weights(
     inverses: np.ndarray, covariances: np.ndarray, window_of: np.ndarray, signature: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`MvdrBeamformer.weights`. The power is w^H R w, without the loading."""
+    signature = signature.astype(np.complex128)
     weights = np.empty((len(window_of), len(signature)), np.complex64)
     powers = np.empty(len(window_of), np.float32)
     for window in range(len(inverses)):

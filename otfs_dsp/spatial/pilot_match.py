@@ -19,13 +19,13 @@ def match_symbols(values: np.ndarray, pattern: np.ndarray, starts: np.ndarray, s
     """
     starts = np.asarray(starts, np.intp)
     _check_reach(values, pattern, starts.min(), starts.max(), step)
-    return _match_symbols(_plain(values), _plain(pattern), read_only(starts), step)
+    return symbol_matches(_plain(values), _plain(pattern), read_only(starts), step)
 
 
 def fold_symbols(values: np.ndarray, pattern: np.ndarray, start: int, step: int) -> np.ndarray:
     """The sum over n of pattern[n, t] values[dimension, start + n step + t]: [t, dimension]."""
     _check_reach(values, pattern, start, start, step)
-    return _fold_symbols(_plain(values), _plain(pattern), int(start), step).T
+    return symbol_fold(_plain(values), _plain(pattern), int(start), step).T
 
 
 def ramp_phasors(dopplers_hz: np.ndarray, sample_rate: float, length: int) -> np.ndarray:
@@ -46,7 +46,8 @@ def _check_reach(values: np.ndarray, pattern: np.ndarray, first: int, last: int,
 
 
 @kernel
-def _match_symbols(values: np.ndarray, pattern: np.ndarray, starts: np.ndarray, step: int) -> np.ndarray:
+def symbol_matches(values: np.ndarray, pattern: np.ndarray, starts: np.ndarray, step: int) -> np.ndarray:
+    """`match_symbols` inside a kernel. No index is checked."""
     symbols, length = pattern.shape
     matches = np.empty((len(starts), symbols, len(values)), np.complex64)
     for d in range(len(values)):
@@ -62,7 +63,8 @@ def _match_symbols(values: np.ndarray, pattern: np.ndarray, starts: np.ndarray, 
 
 
 @kernel
-def _fold_symbols(values: np.ndarray, pattern: np.ndarray, start: int, step: int) -> np.ndarray:
+def symbol_fold(values: np.ndarray, pattern: np.ndarray, start: int, step: int) -> np.ndarray:
+    """`fold_symbols` inside a kernel, as [dimension, t]. No index is checked."""
     symbols, length = pattern.shape
     folded = np.zeros((len(values), length), np.complex64)
     for d in range(len(values)):

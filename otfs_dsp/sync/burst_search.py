@@ -19,12 +19,12 @@ import numpy as np
 
 from otfs_dsp.link import Link
 from otfs_dsp.memory_limit import check_memory
-from otfs_dsp.spatial.covariance import ROUNDING, Subspace, signal_subspace
+from otfs_dsp.spatial.covariance import Subspace, loaded_inverses, mean_covariance, signal_subspace
 from otfs_dsp.sync.beam_scan import BeamScan, can_scan
 from otfs_dsp.sync.coherent_match import CoherentMatcher, PilotMatch
 from otfs_dsp.sync.differential_search import Proposal, propose, table_bytes
 from otfs_dsp.sync.search_effort import Effort, plan_search
-from otfs_dsp.sync.squelch import Squelch
+from otfs_dsp.sync.squelch import Squelch, slice_covariances
 
 IsNew = Callable[[int, int], bool]
 """Whether a pilot at about a start is worth matching."""
@@ -62,6 +62,8 @@ class Match(NamedTuple):
 class BurstSearch:
     """Looks for the bursts that start within one frame time, in a stream at `ratio` times the link's rate.
 
+    A caller that has the samples' `squelch.slice_covariances` may give them as `slices`, which saves measuring them.
+
     Attributes:
         length: how many samples of the stream a look takes.
     """
@@ -77,15 +79,15 @@ class BurstSearch:
         self._squelch = Squelch(link, 0, ratio)
         self._scan = BeamScan(link, ratio) if self._plan.in_beam and can_scan(link) else None
 
-    def learn_noise(self, quiet: np.ndarray) -> None:
+    def learn_noise(self, quiet: np.ndarray, slices: np.ndarray | None = None) -> None:
         """Take note of a frame time of samples [time, antenna] that hold no burst."""
-        self._squelch.learn(quiet)
+        self._squelch.learn(self._slices_of(quiet) if slices is None else slices)
         if self._scan:
             self._scan.learn_spectrum(quiet)
 
-    def is_quiet(self, samples: np.ndarray) -> bool:
+    def is_quiet(self, samples: np.ndarray, slices: np.ndarray | None = None) -> bool:
         """Whether a look at samples [time, antenna] can be spared: no burst that could be decoded starts there."""
-        look = self._look(samples)
+        look = self._look(samples, slices)
         if not self._squelch.is_open(look.slices):
             return True
         if not self._scan:
@@ -97,12 +99,18 @@ class BurstSearch:
             return False
         return next(self._scan.cells(samples, look.covariance, look.noise), None) is None
 
-    def find(self, samples: np.ndarray, thorough: bool, is_new: IsNew = lambda pilot, start: True) -> list[Match]:
+    def find(
+        self,
+        samples: np.ndarray,
+        thorough: bool,
+        is_new: IsNew = lambda pilot, start: True,
+        slices: np.ndarray | None = None,
+    ) -> list[Match]:
         """The bursts that start in the first half of samples [time, antenna], the strongest first.
 
         A look that is not `thorough` costs much less, and finds all but the weakest.
         """
-        look = self._look(samples)
+        look = self._look(samples, slices)
         if look.is_blank:
             return []
         if self._scan and self._plan.in_beam:
@@ -129,10 +137,14 @@ class BurstSearch:
         matcher = _matcher(self._link, self._ratio)
         return [matcher.match(look.in_subspace, *proposal) for proposal in proposals]
 
-    def _look(self, samples: np.ndarray) -> "_Look":
+    def _look(self, samples: np.ndarray, slices: np.ndarray | None = None) -> "_Look":
         if len(samples) != self.length:
             raise ValueError(f"a look takes {self.length} samples, not {len(samples)}")
-        return _Look(self._link, self._ratio, samples, self._squelch)
+        slices = self._slices_of(samples) if slices is None else slices
+        return _Look(self._link, self._ratio, samples, slices, self._squelch)
+
+    def _slices_of(self, samples: np.ndarray) -> np.ndarray:
+        return slice_covariances(samples, self._ratio * self._link.frame_samples)
 
     def _search_beams(self, look: "_Look", scan: BeamScan, effort: Effort, patience: int, is_new: IsNew) -> None:
         """Search the cells with the most energy, until `patience` of them in a row have given nothing."""
@@ -148,19 +160,19 @@ class BurstSearch:
 class _Look:
     """What is known of one stretch of samples [time, antenna], and what has been `found` in it so far."""
 
-    def __init__(self, link: Link, ratio: int, samples: np.ndarray, squelch: Squelch) -> None:
+    def __init__(self, link: Link, ratio: int, samples: np.ndarray, slices: np.ndarray, squelch: Squelch) -> None:
         self._link = link
         self._ratio = ratio
         self._matcher = _matcher(link, ratio)
         self._squelch = squelch
         self.samples = samples
-        self.slices = squelch.slices_of(samples)
+        self.slices = slices
         self.found: list[Match] = []
 
     @cached_property
     def covariance(self) -> np.ndarray:
         """Of all the samples: [antenna, antenna]."""
-        return self.slices.mean(axis=0)
+        return mean_covariance(self.slices)
 
     @property
     def is_blank(self) -> bool:
@@ -175,7 +187,7 @@ class _Look:
     @cached_property
     def in_subspace(self) -> np.ndarray:
         """The signal subspace as a channel: [dimension, time]."""
-        return self.subspace.weights.astype(np.complex64) @ self.samples.T
+        return self.subspace.weights @ self.samples.T
 
     @property
     def noise(self) -> np.ndarray | None:
@@ -205,8 +217,7 @@ class _Look:
     @cached_property
     def _precision(self) -> np.ndarray:
         """The inverse of the covariance."""
-        ridge = ROUNDING * self.covariance.trace().real
-        return np.linalg.inv(self.covariance + ridge * np.eye(len(self.covariance)))
+        return loaded_inverses(self.covariance[None], 0.0)[0]
 
     def _with_signature(self, pilot: int, fit: PilotMatch) -> Match:
         signature = self._matcher.signature(self.samples, fit, self._precision)

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.kernels.dft import constant
+from otfs_dsp.kernels.interleaved_simd import load, multiply_add, store, zeros
 from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.products import read_only, squared
+from otfs_dsp.kernels.products import read_only, squared, vector_energy
 from otfs_dsp.link import Link
-from otfs_dsp.metrics import energy
 from otfs_dsp.modem import pilot_waveform
 from otfs_dsp.pulse import shape
 from otfs_dsp.spatial.cfar import energy_threshold
-from otfs_dsp.spatial.direction import fit_direction
-from otfs_dsp.spatial.pilot_match import fold_symbols, match_symbols, ramp_phasors
+from otfs_dsp.spatial.direction import antenna_cycles, fit_direction
+from otfs_dsp.spatial.pilot_match import ramp_phasors, symbol_fold, symbol_matches
 from otfs_dsp.sync.search_effort import max_doppler_rate, symmetric_grid
 
 _FALSE_ALARM = 1e-3  # in a channel, if every cell were tried; only those proposed are, so noise passes less often
@@ -26,6 +26,7 @@ _TURNS_A_BIN = 2  # a Doppler between two of them loses 0.9 dB at the most
 _RAMP_CYCLES = 0.5  # between the coarse ramps, over the template; likewise 0.9 dB
 _RATE_BINS = 1.5  # between the rates tried, in Doppler bins swept; a rate between two of them loses 0.15 dB
 _HOPEFUL = 0.6  # of the threshold: the finer search that follows seldom gains more than the rest; a judgement
+_LANES = 4  # antennas in one vector
 _PLANE_WAVE_MARGIN = 1.5  # times what noise leaves beside a plane wave, before any of that is believed; a judgement
 
 
@@ -52,8 +53,7 @@ class CoherentMatcher:
         self._length = ratio * (link.guard_bins + link.pilot_bins)
         self._lead = ratio * (link.cyclic_prefix - link.guard_bins)  # from a burst's start to its first template
         self._latest = ratio * (link.frame_samples + link.data_bins + link.guard_bins)  # the last start that fits
-        self._template_places = (self._step * np.arange(link.doppler_bins)[:, None] + np.arange(self._length)).ravel()
-        self._places = link.places
+        self._places = np.ascontiguousarray(link.places)
         coarse = symmetric_grid(link.max_doppler_hz, _RAMP_CYCLES * self._stream_rate / self._length)
         self._coarse_ramps = constant(ramp_phasors(coarse, self._stream_rate, self._length).T)
         self._repeats = symmetric_grid(link.max_doppler_hz + self._symbol_rate / 2, self._symbol_rate)
@@ -68,9 +68,10 @@ class CoherentMatcher:
 
     def match(self, values: np.ndarray, pilot: int, near: int) -> PilotMatch:
         """The best match within a sample of the link of the start `near`, in white `values` [dimension, time]."""
+        values = read_only(values)
         template = _template(self._link, self._ratio, pilot)
         starts = np.array([near - 1 - self._ratio // 4, min(near + self._ratio // 4, self._latest)])
-        products, energies = _products(read_only(values), template, starts + self._lead, self._step)
+        products, energies = _products(values, template, starts + self._lead, self._step)
         hypothesis, which, matched = self._best_turn(products)
         # Other bursts fill only the link's own band, so they match a pilot `ratio` times better than white noise does.
         level = self._ratio * energies[which] / len(values) + 1e-30
@@ -78,13 +79,15 @@ class CoherentMatcher:
         rate, turn = divmod(hypothesis, len(self._turns))
         start = float(starts[which])
         doppler_hz = float(self._turns[turn])
-        pattern = template * self._turn_ramps[turn]
-        pattern *= self._symbol_phasors[hypothesis, :, None]
+        pattern = _turned(template, self._symbol_phasors[hypothesis], self._turn_ramps[turn])
         if matched > _HOPEFUL * needed:
-            repeat = self._best_repeat(values, pattern, starts[which], turn)
+            first = int(starts[which]) + self._lead
+            repeat = _take_best_repeat(values, pattern, first, self._step, self._repeat_ramps, self._is_possible[turn])
             doppler_hz += float(self._repeats[repeat])
-            pattern *= self._repeat_ramps[repeat]
-            start, matched = self._best_start(values, pattern, starts[which])
+            reach = self._ratio // 2 + 1
+            firsts = np.arange(max(first - reach, self._lead), min(first + reach, self._lead + self._latest) + 1)
+            first, matched = _best_start(values, pattern, firsts, self._step)
+            start = first - self._lead
         return PilotMatch(start, doppler_hz, float(self._rates[rate]), float(matched / needed), pattern)
 
     def signature(self, samples: np.ndarray, match: PilotMatch, precision: np.ndarray) -> np.ndarray:
@@ -93,11 +96,9 @@ class CoherentMatcher:
         The measured signature is drawn towards the nearest plane wave, as far as noise explains their difference
         (James and Stein's estimator). `precision` is the inverse of the samples' covariance.
         """
-        first = round(match.start) + self._lead
-        rows = samples.take(first + self._template_places, axis=0)
-        measured = (match.pattern.ravel() @ rows).astype(complex) / math.sqrt(energy(match.pattern))
+        measured = _measured_signature(read_only(samples), match.pattern, round(match.start) + self._lead, self._step)
         direction, gain = fit_direction(self._link, measured)
-        return _towards_plane_wave(measured, self._places @ direction, gain, precision)
+        return _towards_plane_wave(measured, antenna_cycles(self._places, *direction), gain, precision)
 
     def _phasors_by_symbol(self) -> np.ndarray:
         """What takes each rate and turn off the symbols, with time counted from the burst's middle: [rate turn, n]."""
@@ -114,25 +115,6 @@ class CoherentMatcher:
         sums = (self._symbol_phasors @ by_ramp).reshape(len(self._symbol_phasors), dimensions, -1)
         hypothesis, column, most = _strongest(sums)
         return hypothesis, column // (sums.shape[2] // starts), most
-
-    def _best_repeat(self, values: np.ndarray, pattern: np.ndarray, start: int, turn: int) -> int:
-        """Which repeat of a turn has the ramp that fits, for a pattern that holds the turn."""
-        folded = fold_symbols(values, pattern, start + self._lead, self._step)
-        sums = self._repeat_ramps @ folded
-        return int((np.vecdot(sums, sums).real * self._is_possible[turn]).argmax())
-
-    def _best_start(self, values: np.ndarray, pattern: np.ndarray, near: int) -> tuple[float, float]:
-        """The start, between the samples, at which a pattern matches best; and the energy of that match."""
-        reach = self._ratio // 2 + 1
-        starts = np.arange(max(near - reach, 0), min(near + reach, self._latest) + 1)
-        sums = match_symbols(values, pattern, starts + self._lead, self._step).sum(axis=1)
-        sizes = np.sqrt(np.vecdot(sums, sums).real).tolist()
-        best = sizes.index(max(sizes))
-        if not 0 < best < len(sizes) - 1:
-            return float(starts[best]), sizes[best] ** 2
-        before, at, after = sizes[best - 1 : best + 2]
-        offset = (after - before) / (2 * (2 * at - before - after) + 1e-30)  # to the top of their parabola
-        return float(starts[best] + offset), at**2
 
 
 @lru_cache(maxsize=1024)
@@ -180,6 +162,73 @@ def _strongest(sums: np.ndarray) -> tuple[int, int, float]:
                 most = energies[column]
                 best = (row, column)
     return best[0], best[1], float(most)
+
+
+@kernel
+def _turned(template: np.ndarray, by_symbol: np.ndarray, ramp: np.ndarray) -> np.ndarray:
+    """template[n, t] by_symbol[n] ramp[t]."""
+    pattern = np.empty(template.shape, np.complex64)
+    for n in range(len(by_symbol)):
+        for t in range(len(ramp)):
+            pattern[n, t] = template[n, t] * by_symbol[n] * ramp[t]
+    return pattern
+
+
+@kernel
+def _take_best_repeat(
+    values: np.ndarray, pattern: np.ndarray, first: int, step: int, ramps: np.ndarray, is_possible: np.ndarray
+) -> int:
+    """Which of the `ramps` [repeat, t] fits best, for a pattern that holds the turn and is then multiplied by it."""
+    folded = symbol_fold(values, pattern, first, step)
+    best = 0
+    most = 0.0
+    for repeat in range(len(ramps)):
+        matched = 0.0
+        for d in range(len(folded) if is_possible[repeat] else 0):
+            total = np.complex64(0)
+            for t in range(ramps.shape[1]):
+                total += ramps[repeat, t] * folded[d, t]
+            matched += squared(total)
+        if matched > most:
+            best = repeat
+            most = matched
+    for n in range(len(pattern)):
+        for t in range(ramps.shape[1]):
+            pattern[n, t] *= ramps[best, t]
+    return best
+
+
+@kernel
+def _best_start(values: np.ndarray, pattern: np.ndarray, firsts: np.ndarray, step: int) -> tuple[float, float]:
+    """The place, between the adjacent samples `firsts`, at which a pattern matches best; and that match's energy."""
+    matches = symbol_matches(values, pattern, firsts, step)
+    sizes = np.empty(len(firsts))
+    best = 0
+    for i in range(len(firsts)):
+        matched = 0.0
+        for d in range(len(values)):
+            matched += squared(matches[i, :, d].sum())
+        sizes[i] = np.sqrt(matched)
+        best = i if sizes[i] > sizes[best] else best
+    offset = 0.0
+    if 0 < best < len(sizes) - 1:  # to the top of the parabola through it and its neighbours
+        before = sizes[best - 1]
+        after = sizes[best + 1]
+        offset = (after - before) / (2 * (2 * sizes[best] - before - after) + 1e-30)
+    return firsts[best] + offset, sizes[best] ** 2
+
+
+@kernel
+def _measured_signature(samples: np.ndarray, pattern: np.ndarray, first: int, step: int) -> np.ndarray:
+    """The sum of pattern[n, t] samples[first + n step + t, antenna], over the root of the pattern's energy."""
+    sums = np.empty((1, samples.shape[1]), np.complex64)
+    for column in range(0, samples.shape[1], _LANES):
+        total = zeros(_LANES)
+        for n in range(len(pattern)):
+            for t in range(pattern.shape[1]):
+                total = multiply_add(total, pattern[n, t], load(samples, first + n * step + t, column, _LANES))
+        store(sums, 0, column, total)
+    return sums[0].astype(np.complex128) * (1 / np.sqrt(vector_energy(pattern.reshape(-1))))
 
 
 @kernel

@@ -16,7 +16,7 @@ import numpy as np
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.sensitivity import weakest_snr
-from otfs_dsp.spatial.covariance import covariances, is_below
+from otfs_dsp.spatial.covariance import covariances, is_below, mean_covariance
 from otfs_dsp.sync.pilot_scan import Reader
 
 SLICES = 8
@@ -29,6 +29,13 @@ _DEVIATIONS = 3  # by which chance may hide a burst's power, once in 700 times
 _CLEAR = 3  # times the spread of noise's eigenvalues: such a change counts, even if too weak to decode; a judgement
 
 
+def slice_covariances(samples: np.ndarray, frame_length: int) -> np.ndarray:
+    """The covariance of each whole slice in samples [time, antenna]: [slice, antenna, antenna]."""
+    length = max(frame_length // SLICES, 1)
+    count = len(samples) // length
+    return covariances(samples[: count * length].reshape(count, length, samples.shape[1]))
+
+
 class Squelch:
     """Rules out starts in an unbroken run of samples that begins at `origin`, at `oversampling` times the link's rate.
 
@@ -39,7 +46,8 @@ class Squelch:
     """
 
     def __init__(self, link: Link, origin: int, oversampling: float = 1) -> None:
-        self._slice_length = max(int(link.frame_samples * oversampling) // SLICES, 1)
+        self._frame_length = int(link.frame_samples * oversampling)
+        self._slice_length = max(self._frame_length // SLICES, 1)
         self._snr = _SNR_MARGIN * weakest_snr(link) / oversampling
         self._quiet = np.zeros((_REMEMBERED, link.antennas, link.antennas), complex)  # a ring
         self._learned = 0  # slices that have ever joined the ring
@@ -49,7 +57,7 @@ class Squelch:
     @property
     def noise(self) -> np.ndarray | None:
         """R0, [antenna, antenna]; or None until a frame time of noise has been seen."""
-        return self._quiet[: self._learned].mean(axis=0) if self._learned >= SLICES else None
+        return mean_covariance(self._quiet[: self._learned]) if self._learned >= SLICES else None
 
     @property
     def noise_count(self) -> int:
@@ -99,14 +107,12 @@ class Squelch:
             self._slices = self._slices[:SLICES]  # as if `last` had not been given
         return max(first, self._origin + self._base * self._slice_length)
 
-    def learn(self, quiet: np.ndarray) -> None:
-        """Take note of up to three frame times of samples [time, antenna] that hold no burst."""
-        slices = self.slices_of(quiet)
-        self._quiet[(self._learned + np.arange(len(slices))) % _REMEMBERED] = slices
-        self._learned += len(slices)
+    def learn(self, slices: np.ndarray) -> None:
+        """Take note of the `slice_covariances` of up to three frame times that hold no burst."""
+        self._learned = _join_ring(self._quiet, self._learned, slices)
 
     def is_open(self, slices: np.ndarray) -> bool:
-        """Whether a burst may start in the first half of two frame times, given their `slices_of`.
+        """Whether a burst may start in the first half of two frame times, given their `slice_covariances`.
 
         It is more cautious than `skip`, as suits an oversampled stream, where a burst is less of the power.
         """
@@ -115,11 +121,6 @@ class Squelch:
         length = self._slice_length
         opening, _ = _first_open(slices, 0, self._quiet, self._learned, len(slices), self._snr, length, True)
         return opening < SLICES
-
-    def slices_of(self, samples: np.ndarray) -> np.ndarray:
-        """The covariance of each whole slice in samples [time, antenna]: [slice, antenna, antenna]."""
-        count = len(samples) // self._slice_length
-        return covariances(samples[: count * self._slice_length].reshape(count, self._slice_length, samples.shape[1]))
 
     def _measure(self, read: Reader, index: int, end: int) -> None:
         """Extend `_slices` up to slice `end`. Those up to slice `index` are not read, if they have not been yet."""
@@ -132,7 +133,7 @@ class Squelch:
         known = self._base + len(self._slices)
         if end > known:
             samples = read(self._origin + known * self._slice_length, (end - known) * self._slice_length)
-            self._slices = np.concatenate([self._slices, self.slices_of(samples)])
+            self._slices = np.concatenate([self._slices, slice_covariances(samples, self._frame_length)])
 
 
 @kernel
@@ -156,12 +157,19 @@ def _first_open(
         if index >= first and _may_start(slices[index + 1 : index + SLICES], known, snr, length, is_cautious):
             break
         if index >= first_free and np.isfinite(np.trace(slices[index]).real):
-            for a in range(quiet.shape[1]):
-                for b in range(quiet.shape[2]):
-                    quiet[learned % _REMEMBERED, a, b] = slices[index, a, b]
-            learned += 1
+            learned = _join_ring(quiet, learned, slices[index : index + 1])
         index += 1
     return index, learned
+
+
+@kernel
+def _join_ring(ring: np.ndarray, learned: int, slices: np.ndarray) -> int:
+    """Put some slices in the ring, which so many have joined before. Returns the new count."""
+    for i in range(len(slices)):
+        for a in range(ring.shape[1]):
+            for b in range(ring.shape[2]):
+                ring[(learned + i) % len(ring), a, b] = slices[i, a, b]
+    return learned + len(slices)
 
 
 @kernel
@@ -169,8 +177,8 @@ def _may_start(later: np.ndarray, quiet: np.ndarray, snr: float, length: int, is
     """Whether a burst of at least this SNR may fill the `later` slices, each of `length` samples; or the noise fell."""
     if len(quiet) < len(later):
         return True
-    noise = _mean(quiet)
-    window = _mean(later)
+    noise = mean_covariance(quiet)
+    window = mean_covariance(later)
     error = _relative_error(len(later), len(quiet), length)
     clear_change = 1 + _CLEAR * 2 * np.sqrt(len(noise)) * error
     if not is_below(noise, clear_change, window):
@@ -184,7 +192,7 @@ def _may_start(later: np.ndarray, quiet: np.ndarray, snr: float, length: int, is
     head_snr = snr / 4 if is_below(window, 1 + 2 * snr, noise) else snr
     for head in range(1, len(later) // 2 + 1):
         error = _relative_error(head, len(quiet), length)
-        if is_below(_mean(later[:head]), (1 + head_snr) * (1 - _DEVIATIONS * error), noise):
+        if is_below(mean_covariance(later[:head]), (1 + head_snr) * (1 - _DEVIATIONS * error), noise):
             return False
     return True
 
@@ -193,18 +201,3 @@ def _may_start(later: np.ndarray, quiet: np.ndarray, snr: float, length: int, is
 def _relative_error(slices: int, other_slices: int, length: int) -> float:
     """The standard deviation of the ratio of two powers of noise, measured over so many slices of `length` samples."""
     return np.sqrt((1 / slices + 1 / other_slices) / length)
-
-
-@kernel
-def _mean(matrices: np.ndarray) -> np.ndarray:
-    """The lower triangle of the mean of matrices [matrix, a, b]."""
-    count, size, _ = matrices.shape
-    mean = np.zeros((size, size), np.complex128)
-    for i in range(count):
-        for a in range(size):
-            for b in range(a + 1):
-                mean[a, b] += matrices[i, a, b]
-    for a in range(size):
-        for b in range(a + 1):
-            mean[a, b] *= 1 / count
-    return mean

@@ -7,7 +7,7 @@ antenna with the paths' waveform. On a wideband link, `crossing` then adds the f
 import numpy as np
 
 from otfs_dsp.detectors.pursuit.arrival import Arrival, Residual, correlation
-from otfs_dsp.detectors.pursuit.atoms import energy, superpose
+from otfs_dsp.detectors.pursuit.atoms import superpose
 from otfs_dsp.detectors.pursuit.crossing import with_crossing
 from otfs_dsp.detectors.pursuit.gauss_newton import SIGNIFICANT
 from otfs_dsp.detectors.pursuit.noise_covariance import NoiseCovariance
@@ -15,7 +15,7 @@ from otfs_dsp.detectors.pursuit.path_fit import PathFit, fit_paths
 from otfs_dsp.detectors.pursuit.path_rows import gain_of, set_gain
 from otfs_dsp.kernels.jit import inner, kernel
 from otfs_dsp.kernels.phasors import rotation
-from otfs_dsp.kernels.products import accumulate, adjoint_product, squared
+from otfs_dsp.kernels.products import accumulate, adjoint_product, squared, vector_energy
 from otfs_dsp.spatial.direction import Beams, DirectionFit, antenna_cycles, nearest_direction
 
 _PLANE_WAVE = 4.0  # standard deviations by which a signature may differ from a steering vector; a judgement
@@ -118,7 +118,7 @@ def _signature_and_gain(
         _scale(signature, complex(1 / np.sqrt(antennas)))
         return signature, nearest.gain * np.sqrt(antennas)
     phase = nearest.gain + _TINY
-    gain = phase * np.sqrt((energy(measured[0]) + _TINY * _TINY) / squared(phase))
+    gain = phase * np.sqrt((vector_energy(measured[0]) + _TINY * _TINY) / squared(phase))
     for a in range(antennas):
         signature[0, a] = measured[0, a] * gain.conjugate() * (1 / squared(gain))
     return signature, gain
@@ -146,9 +146,9 @@ def _energy_between(old: Arrival, new: Arrival) -> float:
     """The energy of the difference of two arrivals: what lies along the old signature, and what lies across it."""
     overlap = np.complex64(_dot(new.signatures, old.signatures))
     along = _distance(new.waveforms[0], overlap, old.waveforms[0])
-    across = energy(new.waveforms[0]) * _distance(old.signatures[0], overlap, new.signatures[0])
+    across = vector_energy(new.waveforms[0]) * _distance(old.signatures[0], overlap, new.signatures[0])
     if len(new.waveforms) > 1:  # on a wideband link, a new direction also moves the waveform in time
-        along += energy(new.waveforms[1]) * (new.lead - old.lead) * (new.lead - old.lead)
+        along += vector_energy(new.waveforms[1]) * (new.lead - old.lead) * (new.lead - old.lead)
     return along + across
 
 

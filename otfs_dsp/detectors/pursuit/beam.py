@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.atoms import lead_of, pilot_series, series_of
+from otfs_dsp.detectors.pursuit.atoms import lead_of
 from otfs_dsp.detectors.pursuit.path_fit import fit_paths
 from otfs_dsp.detectors.pursuit.path_rows import physical_paths, rows_of
+from otfs_dsp.detectors.pursuit.series import frame_series, pilot_series, weighted
 from otfs_dsp.detectors.pursuit.window import window_of
 from otfs_dsp.devices import Path
 from otfs_dsp.errors import InputError
@@ -51,8 +52,7 @@ def fit_beam(
     cells, amplitudes, level = _weighted_cells(np.array(beam[:, :length], np.complex64, order="C"), precisions)
     if not paths or not 0 < level < np.inf:
         return ()
-    series = pilot_series(link, device).copy() if sent is None else series_of(link, sent, length)
-    _weigh_symbols(series.view(np.float32), amplitudes)
+    series = weighted(pilot_series(link, device), amplitudes) if sent is None else frame_series(link, sent, amplitudes)
 
     paths = sorted(paths, key=lambda path: -abs(path.gain))
     window = window_of(link, length)
@@ -87,15 +87,3 @@ def _weighted_cells(beam: np.ndarray, precisions: np.ndarray) -> tuple[np.ndarra
         for l in range(length):
             cells[l * symbols + n] = scaled(np.complex128(beam[n, l]), factor)
     return cells, amplitudes, level
-
-
-@kernel
-def _weigh_symbols(series: np.ndarray, amplitudes: np.ndarray) -> None:
-    """Multiply each cell of a series [q, cell] by its symbol's amplitude, in place, with I and Q as floats."""
-    factors = np.empty(series.shape[1], np.float32)
-    for row in range(0, len(factors), 2 * len(amplitudes)):
-        for n in range(len(amplitudes)):
-            factors[row + 2 * n] = factors[row + 2 * n + 1] = amplitudes[n]
-    for q in range(len(series)):
-        for i in range(len(factors)):
-            series[q, i] *= factors[i]

@@ -6,9 +6,11 @@ It follows from an arrival's direction, so it adds terms to the arrival but no p
 import numpy as np
 
 from otfs_dsp.detectors.pursuit.arrival import Arrival, Residual, correlation
-from otfs_dsp.detectors.pursuit.atoms import TERMS, energy, superpose
+from otfs_dsp.detectors.pursuit.atoms import superpose
 from otfs_dsp.detectors.pursuit.path_rows import DELAY, at_run_time, shifted
+from otfs_dsp.detectors.pursuit.series import TERMS
 from otfs_dsp.kernels.jit import inner, kernel
+from otfs_dsp.kernels.products import vector_energy
 from otfs_dsp.spatial.direction import antenna_cycles
 
 _SLOPE_ENERGY = np.pi**2 / 3  # the derivative of a waveform with a flat spectrum has this many times its energy
@@ -26,11 +28,11 @@ def with_crossing(residual: Residual, series: np.ndarray, old: Arrival, new: Arr
     places = residual.beams.places
     oy, oz = new.direction
     lateness, _ = _lateness(antenna_cycles(places, oy, oz), residual.crossing)
-    terms = max(_terms_needed(lateness, energy(new.waveforms[0]) / variance), 2)
+    terms = max(_terms_needed(lateness, vector_energy(new.waveforms[0]) / variance), 2)
     waveforms = superpose(series, residual.window, new.paths, old.lead, terms)
     if residual.beams.regular and max(abs(oy), abs(oz)) > _NEAR_THE_HORIZON:
         slopes = correlation(residual.cells, old.waveforms, old.signatures, waveforms[1:2])[0]
-        measured = _measured_lateness(new.signatures[0], slopes, energy(waveforms[1]))
+        measured = _measured_lateness(new.signatures[0], slopes, vector_energy(waveforms[1]))
         oy = _likelier_horizon(oy, antenna_cycles(places, 1.0, 0.0), measured, residual.crossing)
         oz = _likelier_horizon(oz, antenna_cycles(places, 0.0, 1.0), measured, residual.crossing)
     lateness, lead = _lateness(antenna_cycles(places, oy, oz), residual.crossing)

@@ -18,11 +18,11 @@ from otfs_dsp.detectors.activity import ActivityTest, Candidate, WideActivityTes
 from otfs_dsp.detectors.loop import GreedyDetector, Model
 from otfs_dsp.detectors.pursuit.arrival import Arrival, Residual
 from otfs_dsp.detectors.pursuit.arrival_fit import propose, refit
-from otfs_dsp.detectors.pursuit.atoms import pilot_series
 from otfs_dsp.detectors.pursuit.noise_covariance import is_worth_whitening, measured_noise, white_noise
 from otfs_dsp.detectors.pursuit.path_fit import MAX_PATHS
 from otfs_dsp.detectors.pursuit.path_rows import DELAY, DOPPLER, physical_paths
 from otfs_dsp.detectors.pursuit.response import channels
+from otfs_dsp.detectors.pursuit.series import pilot_series
 from otfs_dsp.detectors.pursuit.window import window_of
 from otfs_dsp.detectors.sensing import PhaseRamps
 from otfs_dsp.devices import Device, Path

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.atoms import energy
 from otfs_dsp.detectors.pursuit.window import Window
 from otfs_dsp.kernels.jit import inner
 from otfs_dsp.kernels.phasors import rotation
-from otfs_dsp.kernels.products import matrix_product
+from otfs_dsp.kernels.products import matrix_product, vector_energy
 
 _SIGNIFICANT = 4.0  # standard deviations by which a shape must hold more than noise; a judgement
 _MIN_NOISE_SHARE = 1e-5  # of the residual, since the noise is found as a difference in single precision
@@ -42,12 +41,14 @@ def measure_isi(window: Window, residual: np.ndarray, doppler: float) -> IsiWhit
     into = _ramped_basis(window, doppler)
     held = np.empty((count, symbols), np.complex64)
     _product(held, into, residual.reshape(length, symbols))
-    total = energy(residual)
-    noise = max(total - energy(held.reshape(-1)), _MIN_NOISE_SHARE * total) / (length - count)  # in any one shape
+    total = vector_energy(residual)
+    noise = max(total - vector_energy(held.reshape(-1)), _MIN_NOISE_SHARE * total) / (
+        length - count
+    )  # in any one shape
     back = np.empty((length, count), np.complex64)
     kept = 0
     for shape in range(count):
-        power = energy(held[shape])
+        power = vector_energy(held[shape])
         if power > noise * (1 + _SIGNIFICANT / np.sqrt(symbols)):
             for l in range(length):
                 into[kept, l] = into[shape, l]

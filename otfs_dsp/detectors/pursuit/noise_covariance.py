@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.atoms import energy
 from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.products import adjoint_product, scaled
+from otfs_dsp.kernels.products import adjoint_product, scaled, vector_energy
 from otfs_dsp.spatial.covariance import count_signals, whitener
 from otfs_dsp.spatial.direction import Beams
 
@@ -82,7 +81,7 @@ def _whitened_noise(variance: float, columns: np.ndarray, beams: np.ndarray) -> 
     whitened = np.empty((len(beams), size), np.complex64)
     adjoint_product(whitened, beams, conjugate, False)
     for beam in range(len(beams)):
-        factor = np.float32(1 / np.sqrt(energy(whitened[beam])))
+        factor = np.float32(1 / np.sqrt(vector_energy(whitened[beam])))
         for a in range(size):
             whitened[beam, a] = scaled(whitened[beam, a], factor)
     return NoiseCovariance(variance, conjugate, inverse, whitened)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.atoms import atom_energy, atoms, energy, superpose
+from otfs_dsp.detectors.pursuit.atoms import atom_energy, atoms, superpose
 from otfs_dsp.detectors.pursuit.gauss_newton import (
     EVERYTHING,
     GAINS,
@@ -31,7 +31,7 @@ from otfs_dsp.detectors.pursuit.path_rows import (
 from otfs_dsp.detectors.pursuit.path_search import better_alias, new_paths, search_rate
 from otfs_dsp.detectors.pursuit.window import Window
 from otfs_dsp.kernels.jit import inner, kernel
-from otfs_dsp.kernels.products import adjoint_product, scaled
+from otfs_dsp.kernels.products import adjoint_product, scaled, vector_energy
 
 MAX_PATHS = 32
 """Of one device in one beam. This and the constants below are judgements, checked by tests/benchmarks/accuracy.py."""
@@ -87,7 +87,7 @@ def fit_paths(
     """Refine `paths` on `beam` [cell], dropping those that do not matter and adding any that stand out.
 
     Args:
-        series: the device's known samples, as `atoms.series_of` gives them.
+        series: the device's known samples, as `series.series_of` gives them.
         window: the cells that are fitted.
         beam: what was received in them.
         paths: where to start. They are not changed.
@@ -146,7 +146,7 @@ def _solve(problem: _Problem, paths: np.ndarray, moving: int) -> _Solution:
     waveform = superpose(problem.series, problem.window, paths, problem.lead, at_run_time(1))
     residual = _difference(problem.beam, waveform)
     whiten_isi(residual, problem.isi)
-    misfit = energy(residual)
+    misfit = vector_energy(residual)
     return _Solution(paths, waveform, residual, misfit, misfit / len(residual) + problem.floor)
 
 
@@ -156,7 +156,7 @@ def _refine(problem: _Problem, paths: np.ndarray, moving: int) -> np.ndarray:
 
     `moving` says what the first step may move. A path that is not significant is dropped.
     """
-    beam_energy = energy(problem.beam) + 1e-30
+    beam_energy = vector_energy(problem.beam) + 1e-30
     steps = 0
     while len(paths) and steps < _MAX_STEPS:
         gram = _gram(problem, paths)
@@ -217,7 +217,9 @@ def _is_cancelling(problem: _Problem, solution: _Solution) -> bool:
     total_power = 0.0
     for p in range(len(solution.paths)):
         total_power += power_of(solution.paths, p)
-    return total_power * atom_energy(problem.series, problem.window) > _MAX_CANCELLING * energy(solution.waveform[0])
+    return total_power * atom_energy(problem.series, problem.window) > _MAX_CANCELLING * vector_energy(
+        solution.waveform[0]
+    )
 
 
 @inner

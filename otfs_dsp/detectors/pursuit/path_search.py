@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.atoms import atom_energy, energy, start_of
+from otfs_dsp.detectors.pursuit.atoms import atom_energy, start_of
 from otfs_dsp.detectors.pursuit.path_rows import (
     COLUMNS,
     DELAY,
@@ -18,7 +18,7 @@ from otfs_dsp.detectors.pursuit.window import Window
 from otfs_dsp.kernels.interleaved_simd import WIDTH, load, multiply_add, store, zeros
 from otfs_dsp.kernels.jit import inner
 from otfs_dsp.kernels.phasors import rotation
-from otfs_dsp.kernels.products import adjoint_product, scaled, squared
+from otfs_dsp.kernels.products import adjoint_product, scaled, squared, vector_energy
 
 # Each of these is a judgement.
 _FALSE_ALARM = 1e-3  # of one search for a new path; the fit then tests it again
@@ -69,7 +69,7 @@ def search_rate(series: np.ndarray, window: Window, beam: np.ndarray, paths: np.
     found = _best_dopplers(_dechirped(matches[0], fastest), window, like)
     best = strongest_of(found)
     unit = atom_energy(series, window)
-    noise = (energy(beam) - power_of(found, best) / unit) / len(beam)
+    noise = (vector_energy(beam) - power_of(found, best) / unit) / len(beam)
     if (power_of(found, best) - power_of(found, fastest)) / unit > _RATE_EVIDENCE * noise:
         shift = found[best, DOPPLER] - like[DOPPLER]
         for p in range(len(paths)):
@@ -99,7 +99,7 @@ def better_alias(window: Window, paths: np.ndarray, waveform: np.ndarray, residu
         ramps[2, i] = ramps[1, i].conjugate()
     matches = np.empty((3, 1), np.complex64)
     adjoint_product(matches, ramps, products, False)
-    best = squared(matches[0, 0]) + noise * energy(waveform)  # a hop must gain a noise variance
+    best = squared(matches[0, 0]) + noise * vector_energy(waveform)  # a hop must gain a noise variance
     best_hop = 0.0
     for row in range(1, 3):
         hop = float(symbols if row == 1 else -symbols)
