@@ -63,7 +63,9 @@ def modulate_data(link: Link, device: int, data: np.ndarray | None = None) -> np
     True
     """
     if data is not None and data.shape != (link.data_bins, link.doppler_bins):
-        raise InputError(f"the data cells of this link have shape {link.data_bins, link.doppler_bins}, not {data.shape}")
+        raise InputError(
+            f"the data cells of this link have shape {link.data_bins, link.doppler_bins}, not {data.shape}"
+        )
     by_symbol = _NO_DATA if data is None else np.matmul(_to_symbols(link), data.T, dtype=np.complex64)
     return _frame_samples(pilot_symbols(link, device), by_symbol, link.pilot_bins, link.cyclic_prefix)
 

@@ -97,19 +97,20 @@ class Interpolator:
 
     Attributes:
         reach: how many samples of x on each side of t count.
+        filters: the table [phase, tap]. The last phase is a whole sample after the first.
     """
 
     def __init__(self, shape: Callable[[np.ndarray], np.ndarray], reach: float, phases: int = _PHASES) -> None:
         self.reach = 2 * math.ceil(reach / 2)
         times = np.arange(phases + 1)[:, None] / phases - np.arange(1 - self.reach, self.reach + 1)
-        self._filters = (shape(times) * (1 + 1j)).astype(np.complex64)  # a weight for I, and the same for Q
+        self.filters = (shape(times) * (1 + 1j)).astype(np.complex64)  # a weight for I, and the same for Q
 
     def at(self, samples: np.ndarray, start: float, step: float, outputs: range, origin: int = 0) -> np.ndarray:
         """y(start + step m) for m in `outputs`: [m, channel]. x is `samples` [time, channel] from i = `origin` on."""
         out = np.empty((len(outputs), samples.shape[1]), np.complex64)
         samples = read_only(np.ascontiguousarray(samples, np.complex64))
         clock = _Clock(float(start), float(step), outputs.start, origin)
-        parallel_for(_interpolate, len(out), out, samples, self._filters, clock, cost=out.size * self.reach)
+        parallel_for(_interpolate, len(out), out, samples, self.filters, clock, cost=out.size * self.reach)
         return out
 
 

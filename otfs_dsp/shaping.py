@@ -14,14 +14,19 @@ from otfs_dsp.kernels.interleaved_simd import WIDTH, load, multiply_add, store, 
 from otfs_dsp.kernels.jit import inner
 
 _PHASES = 1024  # between two samples; taking the nearest is good to -65 dB
-_MAX_RUN = 4 * WIDTH  # four sums hide the delay of each multiply-add
-_MAX_DRIFT = 4e-3  # samples over a run, which is good to -50 dB
+MAX_RUN = 4 * WIDTH
+"""The values in a run: four vectors, whose sums hide the delay of each multiply-add."""
+MAX_DRIFT = 4e-3
+"""In samples of the link, over a run. That is good to -50 dB."""
 
 
-@lru_cache(maxsize=4)
-def pulse_filters(rolloff: float, filtered: bool) -> np.ndarray:
-    """The pulse with half of its tail, as a polyphase filter [phase, tap]; if `filtered`, after its matched filter."""
-    reach = 2 * math.ceil(pulse.tail(rolloff) / 4)
+@lru_cache(maxsize=8)
+def pulse_filters(rolloff: float, filtered: bool, share: float = 0.5) -> np.ndarray:
+    """The pulse with this `share` of its tail, as a polyphase filter: float32 [phase, tap], with 4 k taps.
+
+    If `filtered`, it is the pulse after its matched filter.
+    """
+    reach = 2 * math.ceil(share * pulse.tail(rolloff) / 2)
     times = np.arange(_PHASES + 1)[:, None] / _PHASES - np.arange(1 - reach, reach + 1)
     shape = pulse.raised_cosine if filtered else pulse.root_raised_cosine
     return shape(rolloff, times).astype(np.float32)
@@ -30,7 +35,7 @@ def pulse_filters(rolloff: float, filtered: bool) -> np.ndarray:
 @inner
 def padded(samples: np.ndarray, filters: np.ndarray) -> np.ndarray:
     """Samples [time] as `shape_row` takes them: one row, with zeros in front."""
-    margin = filters.shape[1] + _MAX_RUN
+    margin = filters.shape[1] + MAX_RUN
     row = np.zeros((1, margin + len(samples)), np.complex64)
     for t in range(len(samples)):
         row[0, np.uintp(margin + t)] = samples[t]
@@ -41,12 +46,12 @@ def padded(samples: np.ndarray, filters: np.ndarray) -> np.ndarray:
 def shape_row(out: np.ndarray, samples: np.ndarray, filters: np.ndarray, start: float, step: float) -> None:
     """out[0, i] = x(start + step i), for the pulses x of some `padded` samples. It is quick if `step` is near 1."""
     taps = filters.shape[1]
-    run = max(int(min(_MAX_DRIFT / (abs(step - 1) + 1e-30), _MAX_RUN)), 1)
+    run = max(int(min(MAX_DRIFT / (abs(step - 1) + 1e-30), MAX_RUN)), 1)
     for i in range(0, out.shape[1], run):
         time = start + step * i + (step - 1) * (run - 1) / 2  # so that it is exact in the middle of the run
         whole = np.floor(time)
         phase = int((time - whole) * _PHASES + 0.5)
-        column = int(whole) + 1 - taps // 2 + taps + _MAX_RUN  # of the sample under the first tap
+        column = int(whole) + 1 - taps // 2 + taps + MAX_RUN  # of the sample under the first tap
         sum0 = sum1 = sum2 = sum3 = zeros(WIDTH)
         if 0 <= column < samples.shape[1]:
             for j in range(taps):

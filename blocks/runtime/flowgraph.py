@@ -25,7 +25,7 @@ from otfs_dsp.kernels.jit import end_kernel_threads
 
 _GRACE_S = 1.0  # how long a stopping block may take to return from its work
 _SINK_GRACE_S = 10.0  # and a sink; but one that is closing, and may be completing a recording, has no limit
-_WATCH_S = 0.01  # between two looks at the blocks' processes
+_WATCH_S = 0.1  # between two looks at the blocks' processes; a judgement
 _CONTEXT_GRACE_S = 0.2  # for ZeroMQ to end its threads
 
 _limiting_blas = threading.Lock()
@@ -164,7 +164,7 @@ class Flowgraph:
                     thread = threading.Thread(None, runner.run, runner.block.name, (context,), daemon=True)
                     thread.start()
                     threads[runner] = thread
-            self._watch(runners, children)
+            self._watch({**threads, **children})
         finally:
             self._control.stop = True
             _wind_down(threads, children, context)
@@ -172,12 +172,14 @@ class Flowgraph:
         if failed:
             raise _failure(min(failed, key=lambda runner: runner.status.failed_at))
 
-    def _watch(self, runners: list[Runner], children: dict[Runner, BaseProcess]) -> None:
-        while not self._control.stop and not all(runner.status.done for runner in runners):
-            time.sleep(_WATCH_S)
-            for runner, child in children.items():
-                if not child.is_alive() and not runner.status.done:
-                    raise BlockError(runner.block.name, f"its process {cause_of_death(child)}")
+    def _watch(self, workers: dict[Runner, threading.Thread | BaseProcess]) -> None:
+        """Wait until every block is done, or the run is to stop."""
+        for awaited, worker in workers.items():
+            while not self._control.stop and not awaited.status.done:
+                worker.join(_WATCH_S)
+                for runner, child in workers.items():
+                    if isinstance(child, BaseProcess) and not child.is_alive() and not runner.status.done:
+                        raise BlockError(runner.block.name, f"its process {cause_of_death(child)}")
 
 
 def _close_quietly(block: Block) -> None:

@@ -180,7 +180,9 @@ class Demodulator:
     ) -> tuple[Estimate, np.ndarray]:
         """Fit a decoded burst's paths and signature to all its samples. Also returns its model beam [n, time]."""
         cells = beam[:, self._link.cyclic_prefix :]
-        paths = fit_beam(self._beam_link, self._pilot, cells, estimate.paths, sent=estimate.sent, weights=precisions)
+        paths = fit_beam(
+            self._beam_link, self._pilot, cells, estimate.paths, sent=estimate.sent, weights=precisions, has_gains=True
+        )
         estimate = estimate._replace(paths=paths or estimate.paths)
         model = self._by_symbol(self._response(estimate))
         signature = beamformer.signature(correlate(self._symbols(samples, estimate.start), model))

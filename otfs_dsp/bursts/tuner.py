@@ -1,4 +1,4 @@
-"""The digital down-converter of one burst, and the way back up to the stream for cancelling it."""
+"""One burst's way down from the stream to baseband, and back up for cancelling it."""
 
 import cmath
 from collections.abc import Sequence
@@ -7,19 +7,16 @@ from functools import lru_cache
 import numpy as np
 
 from otfs_dsp import pulse
+from otfs_dsp.bursts.downconverter import downconvert
 from otfs_dsp.channel import delay_taps, through_paths, time_scale
 from otfs_dsp.devices import Path
-from otfs_dsp.kernels.interleaved_simd import load, store
-from otfs_dsp.kernels.jit import kernel
-from otfs_dsp.kernels.memory import aligned
 from otfs_dsp.kernels.phasors import add_products, phasors
-from otfs_dsp.kernels.products import scaled
 from otfs_dsp.link import Link
 from otfs_dsp.resample import matched_filter
 
 _LONGEST_TAIL = 32  # samples of a pulse's tail that are cancelled; what a sinc has beyond is 22 dB below one sample
 _SLACK = 4  # samples by which a fit may move a burst from where the search put it; a judgement
-_LANES = 4  # antennas in one vector
+_NO_FILTER = np.eye(2, dtype=np.complex64)  # [phase, tap]: it passes the nearest sample
 
 
 @lru_cache(maxsize=4)
@@ -65,17 +62,17 @@ class Tuner:
 
         `span` is [time, antenna]. Its carrier is taken off, and it goes through the matched filter.
         """
-        return self._filtered(self._mixed(span, gain), start, 1 / self._time_scale, count)
+        return self._filtered(span, gain, start, 1 / self._time_scale, count)
 
     def frame(self, span: np.ndarray, start: float) -> np.ndarray:
         """The frame at `start` through the burst's matched filter, but with its Doppler left in: [time, antenna]."""
         count = self._link.frame_samples
-        baseband = self._filtered(self._mixed(span, 1.0), start, 1, count)
+        baseband = self._filtered(span, 1.0, start, 1, count)
         return add_products(np.zeros_like(baseband), self.carrier(start, 1, count), baseband)
 
     def sample(self, span: np.ndarray, start: float, stride: int) -> np.ndarray:
         """Every `stride`-th sample of the frame at `start` after the matched filter, for measuring its power."""
-        return self._filtered(self._mixed(span, 1.0), start, stride, max(self._link.frame_samples // stride, 1))
+        return self._filtered(span, 1.0, start, stride, max(self._link.frame_samples // stride, 1))
 
     def upconvert(self, sent: np.ndarray, paths: Sequence[Path], start: float) -> np.ndarray:
         """What the `paths` of a frame at `start` make of the samples `sent`, in the span: [time]."""
@@ -98,29 +95,11 @@ class Tuner:
             doppler_rate_hz_s=path.doppler_rate_hz_s + self.rate_hz_s,
         )
 
-    def _mixed(self, span: np.ndarray, gain: float) -> np.ndarray:
-        """The span at zero Doppler."""
+    def _filtered(self, span: np.ndarray, gain: float, start: float, step: float, count: int) -> np.ndarray:
+        """The span at zero Doppler, through the matched filter, at `count` times that are `step` apart."""
         if len(span) != len(self._carrier):
             raise ValueError(f"the span has {len(self._carrier)} samples, not {len(span)}")
-        return _mix_down(span, self._carrier, np.float32(gain))
-
-    def _filtered(self, mixed: np.ndarray, start: float, step: float, count: int) -> np.ndarray:
-        """The matched filter's output at `count` times that are `step` apart. Outside the span there is silence."""
-        if self._ratio > 1:
-            matched = matched_filter(self._link.rolloff, self._ratio)
-            return matched.at(mixed, start * self._ratio, step * self._ratio, range(count), self._first)
-        places = round(start) - self._first + round(step) * np.arange(count)
-        samples = mixed.take(places, axis=0, mode="clip")
-        samples[(places < 0) | (places >= len(mixed))] = 0
-        return samples
-
-
-@kernel
-def _mix_down(samples: np.ndarray, carrier: np.ndarray, gain: np.float32) -> np.ndarray:
-    """gain conj(carrier[time]) samples[time, antenna]. NumPy is slow with rows as short as these."""
-    mixed = aligned(samples.size).reshape(samples.shape)
-    for t in range(len(samples)):
-        factor = scaled(carrier[t].conjugate(), gain)
-        for column in range(0, samples.shape[1], _LANES):
-            store(mixed, t, column, factor * load(samples, t, column, _LANES))
-    return mixed
+        ratio = self._ratio
+        filters = matched_filter(self._link.rolloff, ratio).filters if ratio > 1 else _NO_FILTER
+        place = (start * ratio if ratio > 1 else round(start)) - self._first
+        return downconvert(span, self._carrier, float(gain), filters, float(place), float(step * ratio), count)

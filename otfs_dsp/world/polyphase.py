@@ -16,10 +16,10 @@ from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.phasors import add_products, phasors
 from otfs_dsp.link import Link
 from otfs_dsp.resample import is_filtered
+from otfs_dsp.shaping import pulse_filters
 
 # A timing error of e samples leaves an error of about 1.8 e of the amplitude, so 0.002 is 49 dB down at its worst.
 _MAX_TIMING_ERROR = 0.002
-_PHASES = 1024  # filters between two samples, so that choosing the nearest costs a quarter of _MAX_TIMING_ERROR
 _MAX_SEGMENT = 128  # samples that are shaped with one filter; their sums stay in the fastest cache
 
 
@@ -38,7 +38,7 @@ def add_burst(link: Link, out: np.ndarray, waveform: np.ndarray, paths: Sequence
     Time counts from the first sample of `out`, and what falls outside `out` is left out.
     """
     step = link.sample_rate / sample_rate
-    filters = _filter_bank(link.rolloff, is_filtered(link, sample_rate))
+    filters = pulse_filters(link.rolloff, is_filtered(link, sample_rate), share=1)
     for direction in dict.fromkeys(path.direction for path in paths):
         together = [path for path in paths if path.direction == direction]
         delays = [path.delay_s * link.sample_rate for path in together]
@@ -99,7 +99,7 @@ def _filter_segments(
         for r in range(ratio):
             time = start + step * (ratio * (row + middle) + r) - middle  # exact for the segment's middle
             whole = int(time)
-            weights = filters[int((time - whole) * _PHASES + 0.5)]
+            weights = filters[int((time - whole) * (len(filters) - 1) + 0.5)]
             sums[:] = 0
             for tap in range(0, taps, 4):
                 inputs = parts[2 * (whole + 1 - taps // 2 + tap) :]
@@ -108,15 +108,6 @@ def _filter_segments(
                     sums[i] += w0 * inputs[i] + w1 * inputs[i + 2] + w2 * inputs[i + 4] + w3 * inputs[i + 6]
             for i in range(segment):
                 out[row + i, r] = complex(sums[2 * i], sums[2 * i + 1])
-
-
-@lru_cache(maxsize=4)
-def _filter_bank(rolloff: float, filtered: bool) -> np.ndarray:
-    """The pulse at each phase between two samples: float32 [phase, tap], with a multiple of four taps."""
-    reach = 2 * math.ceil(pulse.tail(rolloff) / 2)
-    times = np.arange(_PHASES + 1)[:, None] / _PHASES - np.arange(1 - reach, reach + 1)
-    shape = pulse.raised_cosine if filtered else pulse.root_raised_cosine
-    return shape(rolloff, times).astype(np.float32)
 
 
 @lru_cache(maxsize=4)

@@ -16,6 +16,7 @@ from contextlib import redirect_stderr, redirect_stdout, suppress
 
 import numba
 import numpy as np
+import typer
 
 import blocks
 from flowgraphs import cli
@@ -78,7 +79,7 @@ def in_a_fork(request):
 
 
 if __name__ == "__main__":
-    APP, CORES = cli.app, sorted(os.sched_getaffinity(0))
+    APP, CORES = typer.main.get_command(cli.app), sorted(os.sched_getaffinity(0))
     logging.disable()
     with suppress(ImportError):
         import distributed  # noqa: F401

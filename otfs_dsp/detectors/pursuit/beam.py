@@ -28,6 +28,7 @@ def fit_beam(
     data: np.ndarray | None = None,
     sent: np.ndarray | None = None,
     weights: np.ndarray | None = None,
+    has_gains: bool = False,
 ) -> tuple[Path, ...]:
     """A device's paths in one beam, earliest first, with gains in the beam's units; none if nothing is significant.
 
@@ -35,11 +36,13 @@ def fit_beam(
         link: gives the pulse, and whether Doppler scales time.
         device: whose pilot it is.
         beam: complex [n, l < M], with the prefixes dropped. Without `data`, the first Mt of each symbol are enough.
-        paths: where to start: within half a tap and half a Doppler bin, or a multiple of N bins from there. Their
-            gains only say which is the strongest, whose direction all the results take.
+        paths: where to start: within half a tap and half a Doppler bin, or a multiple of N bins from there. All the
+            results take the direction of the strongest.
         data: the device's data cells [data bin, k] at unit power, exact or soft. With them all M samples are fitted.
+            Without them, what the data leak into the pilot window counts as white noise.
         sent: in place of `data`, the samples [time] of the whole frame that carries them.
         weights: each symbol's relative precision, 1 / noise variance: [n].
+        has_gains: the `paths` were fitted to this beam before, so their gains and Doppler rate need only refining.
     """
     if data is not None:
         sent = modulate_data(link, device, data)
@@ -58,9 +61,8 @@ def fit_beam(
     window = window_of(link, length)
     direction = paths[0].direction
     lead = lead_of(link, direction)
-    rows = fit_paths(series, window, cells, rows_of(link, window, paths), lead, _NOISE_FLOOR, True).paths
-    if len(rows) and len(window.isi_basis):  # ISI shows only once the paths are out of the way
-        rows = fit_paths(series, window, cells, rows, lead, _NOISE_FLOOR, False).paths
+    rows = rows_of(link, window, paths, level if has_gains else np.inf)
+    rows = fit_paths(series, window, cells, rows, lead, _NOISE_FLOOR, not has_gains).paths
     return tuple(sorted(physical_paths(link, window, rows, level, direction), key=lambda path: path.delay_s))
 
 

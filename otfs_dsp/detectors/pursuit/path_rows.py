@@ -39,15 +39,17 @@ def physical_paths(
     return paths
 
 
-def rows_of(link: Link, window: Window, paths: Sequence[Path]) -> np.ndarray:
-    """The inverse of `physical_paths`, but with no gains, and with the first path's Doppler rate for all."""
+def rows_of(link: Link, window: Window, paths: Sequence[Path], scale: float) -> np.ndarray:
+    """The inverse of `physical_paths`, but with the first path's Doppler rate for all."""
     bin_hz = link.doppler_bin_hz
     rate = paths[0].doppler_rate_hz_s / bin_hz**2
     rows = []
     for path in paths:
         delay = delay_taps(link, path)
-        doppler_hz = path.doppler_hz + path.doppler_rate_hz_s * (window.centre - delay) / link.sample_rate
-        rows.append((0.0, 0.0, doppler_hz / bin_hz, min(max(delay, -MARGIN), window.guard + MARGIN), rate))
+        seconds = (window.centre - delay) / link.sample_rate
+        doppler_hz = path.doppler_hz + path.doppler_rate_hz_s * seconds
+        gain = path.gain * cmath.rect(1 / scale, math.pi * (path.doppler_hz + doppler_hz) * seconds)
+        rows.append((gain.real, gain.imag, doppler_hz / bin_hz, min(max(delay, -MARGIN), window.guard + MARGIN), rate))
     return np.array(rows)
 
 

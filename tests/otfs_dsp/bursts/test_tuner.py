@@ -7,8 +7,10 @@ import pytest
 
 from otfs_dsp import Link, Path, propagate
 from otfs_dsp.bursts import tuner
+from otfs_dsp.bursts.downconverter import downconvert
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.metrics import energy
+from otfs_dsp.resample import matched_filter
 
 LINK = Link(
     delay_bins=32,
@@ -23,12 +25,16 @@ LINK = Link(
 )
 
 
-@pytest.mark.parametrize("antennas", [1, 4, 7])
-def test_the_mixer_is_the_plain_product(antennas):
-    rng = np.random.default_rng(0)
-    samples, carrier = complex_noise(rng, (50, antennas)), complex_noise(rng, (50,))
-    mixed = tuner._mix_down(samples, carrier, np.float32(0.5))
-    np.testing.assert_allclose(mixed, 0.5 * carrier.conj()[:, None] * samples, atol=1e-6)
+@pytest.mark.parametrize(
+    ("antennas", "start", "step"), [(1, -9.3, 2.0001), (3, 40.7, 1.9999), (4, 0.5, 8), (16, 3.2, 2.004), (70, 1.0, 2)]
+)
+def test_the_downconverter_is_a_mixer_and_then_the_interpolator(antennas, start, step):
+    rng, matched = np.random.default_rng(0), matched_filter(0.25, 2)
+    samples, carrier = complex_noise(rng, (400, antennas)), complex_noise(rng, (400,))
+    plain = matched.at(0.5 * carrier.conj()[:, None] * samples, start, step, range(210))
+    assert energy(downconvert(samples, carrier, 0.5, matched.filters, start, float(step), 210) - plain) < 3e-5 * energy(
+        plain
+    )
 
 
 def test_down_and_up_agree_with_the_channel_of_the_untuned_path():
