@@ -15,6 +15,8 @@ from otfs_dsp.kernels.products import scaled
 from otfs_dsp.shaping import MAX_DRIFT, MAX_RUN
 
 _LANES = 4  # antennas in one vector of the mixer
+_BLOCK_VALUES = 8192  # that are mixed and filtered at once, so that they stay in the cache; a judgement
+_MIN_BLOCK_TAPS = 8  # filter lengths in a block, so that its margins add little
 
 
 @kernel
@@ -25,12 +27,19 @@ def downconvert(
 
     `filters` is h, as an `Interpolator` tabulates it. `start` and `step` are in samples of the input.
     """
+    antennas = samples.shape[1]
     factor = round(step)
     taps = filters.shape[1]
-    slack = int(abs(step - factor) * (count + MAX_RUN)) + 1  # samples by which the outputs may drift
-    first = int(np.floor(start)) - taps // 2 - slack
-    branches = _mixed_branches(samples, carrier, gain, first, factor, count + (taps + 2 * slack) // factor + 2)
-    return _decimate(branches, samples.shape[1], filters, start - first, step, count)
+    block = max(_BLOCK_VALUES // antennas, _MIN_BLOCK_TAPS * taps) // factor + 1  # outputs
+    slack = int(abs(step - factor) * (block + MAX_RUN)) + 1  # samples by which they may drift
+    out = np.empty((count, antennas), np.complex64)
+    for done in range(0, count, block):
+        part = out[done : done + block]
+        time = start + step * done
+        first = int(np.floor(time)) - taps // 2 - slack
+        branches = _mixed_branches(samples, carrier, gain, first, factor, len(part) + (taps + 2 * slack) // factor + 2)
+        _decimate(part.reshape(1, -1), branches, antennas, filters, time - first, step)
+    return out
 
 
 @inner
@@ -40,8 +49,8 @@ def _mixed_branches(
     """The mixer's output from sample `first` on, dealt out in turn to `factor` branches: [branch, time antenna]."""
     antennas = samples.shape[1]
     branches = aligned(factor * length * antennas).reshape(factor, length * antennas)
-    for branch in range(factor):
-        for m in range(length):  # what a vector spills past the last antenna is overwritten by the next time
+    for m in range(length):  # what a vector spills past the last antenna is overwritten by the next time
+        for branch in range(factor):
             t = first + m * factor + branch
             for a in range(0, antennas, _LANES):
                 mixed = zeros(_LANES)
@@ -53,14 +62,13 @@ def _mixed_branches(
 
 @inner
 def _decimate(
-    branches: np.ndarray, antennas: int, filters: np.ndarray, start: float, step: float, count: int
-) -> np.ndarray:
-    """The filter's outputs [i, antenna], with `start` counted from the first sample of the `_mixed_branches`."""
+    out: np.ndarray, branches: np.ndarray, antennas: int, filters: np.ndarray, start: float, step: float
+) -> None:
+    """Fill `out` [1, i antenna], with `start` counted from the first sample of the `_mixed_branches`."""
     factor = len(branches)
     phases, taps = filters.shape
     drift = step - factor
     run = max(int(min(MAX_DRIFT * factor / (abs(drift) + 1e-30) * antennas, MAX_RUN)), 1)
-    out = np.empty((1, count * antennas), np.complex64)
     for i in range(0, out.shape[1], run):
         time = start + drift * (i + run / 2) / antennas  # less factor i, and exact in the middle of the run
         whole = np.floor(time)
@@ -83,4 +91,3 @@ def _decimate(
         store(out, 0, i + WIDTH, sum1)
         store(out, 0, i + 2 * WIDTH, sum2)
         store(out, 0, i + 3 * WIDTH, sum3)
-    return out.reshape(count, antennas)
