@@ -12,6 +12,8 @@ from otfs_dsp.metrics import device_snr_db
 
 FORMAT_VERSION = 1
 
+_to_json = json.JSONEncoder(allow_nan=False, check_circular=False).encode
+
 
 class JsonSink(Sink):
     """Prints one line of JSON for each frame; docs/formats.md lists the fields."""
@@ -36,7 +38,7 @@ class JsonSink(Sink):
                 _device(frame.link, device, frame.detection.noise_variance) for device in frame.detection.devices
             ],
         }
-        print(json.dumps(line, allow_nan=False), file=self.file or sys.stdout, flush=True)
+        print(_to_json(line), file=self.file or sys.stdout, flush=True)
 
 
 def _device(link: Link, device: Device, noise_variance: float | None) -> dict[str, Any]:

@@ -26,9 +26,7 @@ _WORTH_A_SPAWN = 1 << 21  # values of input: a fresh interpreter takes a second 
 _MAX_PROCESSES = 16  # each holds a stretch in memory, and one caller feeds them all
 _MAX_THREADS = 4  # Python's lock limits more; the kernels split their loops over the other cores
 
-# Small frames that a worker holds, so that it need not wait for the caller's turn at Python's lock. On the narrow-band
-# link, 12 gave about half as many frames a second again as 2.
-_SMALL_FRAMES_AHEAD = 12
+_SMALL_FRAMES_A_TASK = 8  # at most. On the narrow-band link, more were no quicker.
 
 _rehearsed: set[Hashable] = set()  # the chains whose kernels this process has loaded
 
@@ -115,7 +113,7 @@ class Plan:
             where = "on Dask"
             workers = "the workers of a Dask cluster"
         elif processes > 1:
-            ahead = 1 if stages.in_bursts else _SMALL_FRAMES_AHEAD
+            ahead = 1 if stages.in_bursts else 2
             is_portable = isinstance(stages.detector, str)  # a function may be a lambda, or live in __main__
             make_pool = partial(ProcessPool, workers=processes, name="the receiver", portable=is_portable, ahead=ahead)
             where = f"x{processes}"
@@ -132,7 +130,7 @@ class Plan:
             self.sharing = f"overlapping stretches of the stream, on {workers}"
             return []
         first = self._first_shared() if is_light else len(blocks) - len(stages.back)
-        self._shared = SharedFrames(blocks[first:], make_pool, where, _SMALL_FRAMES_AHEAD if is_light else 2)
+        self._shared = SharedFrames(blocks[first:], make_pool, where, _SMALL_FRAMES_A_TASK if is_light else 1)
         self.sharing = f"frames, from {blocks[first].name} on, on {workers}"
         return blocks[:first]
 

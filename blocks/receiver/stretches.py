@@ -33,8 +33,8 @@ from blocks.runtime.frame import Frame, is_missed_burst
 from blocks.runtime.held_warnings import HeldWarning, held_warnings
 from blocks.runtime.input_aligner import split_chunk
 from blocks.runtime.ordered_map import Job, OrderedMap, Pool
+from blocks.runtime.replicas import BlocksJob
 from blocks.stream.base import Run, StreamBlock
-from otfs_dsp import Link
 
 log = logging.getLogger("otfs")
 
@@ -94,17 +94,8 @@ class _Place:
     is_preview: bool
 
 
-class StretchJob(Job):
-    """Runs fresh copies of `blocks`, the last of which is a BurstReceiver, on a stretch.
-
-    Attributes:
-        rehearsal: chunks that each worker runs first, to load its kernels.
-    """
-
-    def __init__(self, blocks: Sequence[Block], link: Link) -> None:
-        self._blocks = blocks
-        self._link = link
-        self.rehearsal: Sequence[Frame] = ()
+class StretchJob(BlocksJob):
+    """Runs fresh copies of the blocks, the last of which is a BurstReceiver, on a stretch."""
 
     def start(self) -> None:
         if self.rehearsal:

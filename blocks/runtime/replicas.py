@@ -1,5 +1,6 @@
 """Independent frames, shared among workers by the ordered map."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import pairwise
@@ -17,10 +18,8 @@ from blocks.runtime.wiring import resolve_ports
 from otfs_dsp import InputError, Link
 
 
-class FrameJob(Job):
-    """Runs stateless blocks on a frame, one after another.
-
-    Between processes, a task is the frame's SigMF message, and so is each of its results.
+class BlocksJob(Job):
+    """A job that some `blocks` of one `link` do.
 
     Attributes:
         rehearsal: frames that each worker runs first, to load its kernels.
@@ -31,6 +30,13 @@ class FrameJob(Job):
         self._link = link
         self.rehearsal: Sequence[Frame] = ()
 
+
+class FrameJob(BlocksJob):
+    """Runs stateless blocks on a batch of frames, one block after another.
+
+    Between processes, each frame of a task or a result is its SigMF message.
+    """
+
     def start(self) -> None:
         for block in self._blocks:
             block.prepare()
@@ -38,12 +44,11 @@ class FrameJob(Job):
         with held_warnings():
             self._through(list(self.rehearsal))
 
-    def run(self, task: Frame | list[Any]) -> list[Frame] | list[list[Any]]:
-        if isinstance(task, Frame):
-            return self._through([task])
-        frame = message.decode(task, self._link)
-        assert frame
-        return list(map(message.encode, self._through([frame])))
+    def run(self, task: list[Any]) -> list[Any]:
+        if isinstance(task[0], Frame):
+            return self._through(task)
+        frames = [message.decode(parts, self._link) for parts in task]
+        return list(map(message.encode, self._through(list(filter(None, frames)))))
 
     def close(self) -> None:
         with ExitStack() as stack:
@@ -60,7 +65,8 @@ class FrameJob(Job):
 class SharedFrames(Block):
     """Runs stateless `blocks` on a pool's workers, and gives their frames in order. `make_pool` is given the job.
 
-    `where` ends the block's name, and at most `depth` frames are out for each worker.
+    `where` ends the block's name. While every worker is busy, up to `batch` frames are gathered into one task, which
+    saves messages and keeps each block's code in the cache. At most two tasks are out for each worker.
 
     Attributes:
         job: what the workers do.
@@ -68,8 +74,8 @@ class SharedFrames(Block):
 
     local = True
 
-    def __init__(self, blocks: Sequence[Block], make_pool: Callable[[Job], Pool], where: str, depth: int = 2) -> None:
-        self._depth = depth
+    def __init__(self, blocks: Sequence[Block], make_pool: Callable[[Job], Pool], where: str, batch: int = 1) -> None:
+        self._batch = batch
         self._link = _check_shareable(blocks)
         self.input = blocks[0].input
         self.output = resolve_ports(blocks, {after: [before] for before, after in pairwise(blocks)})[blocks[-1]]
@@ -85,33 +91,45 @@ class SharedFrames(Block):
         self._pool.prepare()
 
     def start(self) -> None:
-        self._map = OrderedMap(self._pool, self._depth)
+        self._map = OrderedMap(self._pool)
+        self._gathered: list[Frame] = []
+        self._sizes: deque[int] = deque()  # of the tasks that are out
         self._pool.start()
 
     def work(self, frame: Frame) -> Iterator[Frame | None]:
-        self._map.submit(frame if self._pool.shares_memory else message.encode(frame))
+        self._gathered.append(frame)
+        if len(self._gathered) == self._batch or len(self._map) < self._pool.workers:
+            self._submit()
         return self._frames(self._map.results())
 
     def idle(self) -> Iterator[Frame | None]:
+        self._submit()
         return self._frames(self._map.results())
 
     def finish(self) -> Iterator[Frame | None]:
+        self._submit()
         return self._frames(self._map.drain())
 
     def close(self) -> None:
         self._pool.close()
 
     def _frames_in_hand(self) -> int:
-        return len(self._map)
+        return len(self._gathered) + sum(self._sizes)
+
+    def _submit(self) -> None:
+        frames = self._gathered
+        if frames:
+            self._gathered = []
+            self._map.submit(frames if self._pool.shares_memory else list(map(message.encode, frames)))
+            self._sizes.append(len(frames))
 
     def _frames(self, results: Iterable[list[Any] | None]) -> Iterator[Frame | None]:
         for result in results:
             if result is None:
                 yield None
-            elif self._pool.shares_memory:
-                yield from result
-            else:
-                yield from (message.decode(parts, self._link) for parts in result)
+                continue
+            self._sizes.popleft()
+            yield from result if self._pool.shares_memory else [message.decode(parts, self._link) for parts in result]
 
 
 class Replicas(SharedFrames):

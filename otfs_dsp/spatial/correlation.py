@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from otfs_dsp.kernels.dft import constant
 from otfs_dsp.kernels.interleaved_simd import WIDTH
@@ -81,7 +82,7 @@ def search(
     ramps = doppler_ramps(link, length)
     if len(ramps) > 1:
         signal = signal * ramp_phasors(ramps, link.sample_rate, signal.shape[1])[:, None, :, None]
-    spectrum = np.fft.fft(signal.reshape(len(ramps), *signal.shape[-3:]), axis=2, norm="ortho")
+    spectrum = scipy.fft.fft(signal.reshape(len(ramps), *signal.shape[-3:]), axis=2, norm="ortho")
     if offset:
         spectrum *= _advance(link.rolloff, spectrum.shape[2], offset)
     return _energies(link, spectrum, bank, lags)

@@ -61,7 +61,7 @@ def test_beside_another_thread_a_portable_job_gets_a_fresh_interpreter(monkeypat
     done = threading.Event()
     threading.Thread(target=done.wait).start()
     try:
-        results = list(ordered_map(ProcessPool(FrameJob(chain, SMALL), 1, "the pool", portable=True), frames))
+        results = list(ordered_map(ProcessPool(FrameJob(chain, SMALL), 1, "the pool", portable=True), [frames]))
     finally:
         done.set()
-    assert same_frames([frame for (frame,) in results], through(frames, *chain)) and not processes._running
+    assert same_frames(results[0], through(frames, *chain)) and not processes._running
