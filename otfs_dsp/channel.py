@@ -38,7 +38,8 @@ _CROSSING_ERROR = 1e-4  # of the amplitude, at the band's edge: -80 dB, a judgem
 def delay_taps(link: Link, path: Path) -> float:
     """A path's delay in samples."""
     delay = path.delay_s * link.sample_rate
-    return float(round(delay)) if abs(delay - round(delay)) < _ON_A_TAP else delay
+    off_the_tap = math.remainder(delay, 1)
+    return delay - off_the_tap if abs(off_the_tap) < _ON_A_TAP else delay
 
 
 def delayed(device: Device, seconds: float) -> Device:

@@ -8,8 +8,9 @@ import numpy as np
 
 from otfs_dsp import pulse
 from otfs_dsp.angle import to_angle
-from otfs_dsp.channel import add_arrival, delay_doppler_response
+from otfs_dsp.channel import delay_doppler_response
 from otfs_dsp.devices import Detection, Device, Path
+from otfs_dsp.kernels.phasors import add_products
 from otfs_dsp.link import Link
 
 
@@ -40,8 +41,10 @@ class CompactDetection(Detection):
 
 def _multiply_out(link: Link, devices: Sequence[Device], signatures: np.ndarray) -> np.ndarray:
     channel = np.zeros((len(devices), link.pilot_bins, link.doppler_bins, *link.array), np.complex64)
-    for estimate, device, signature in zip(channel, devices, signatures, strict=True):
-        add_arrival(estimate, delay_doppler_response(link, device.paths), to_angle(signature.reshape(link.array)))
+    by_angle = to_angle(signatures.reshape(-1, *link.array)).reshape(len(devices), 1, link.antennas)
+    for estimate, device, signature in zip(channel, devices, by_angle, strict=True):
+        response = delay_doppler_response(link, device.paths).astype(np.complex64)
+        add_products(estimate.reshape(-1, link.antennas), response.ravel(), signature)
     return channel
 
 

@@ -113,7 +113,7 @@ class StretchJob(BlocksJob):
             chunks = block.process(chunks)
         conditions: list[HeldWarning] = []
         frames = list(receiver.process(_holding_warnings(chunks, conditions)))
-        messages = [list(map(bytes, message.encode(frame))) for frame in frames]  # bytes unpickle the fastest
+        messages = [_to_send(frame) for frame in frames]
         return _Received([frame.sample_start for frame in frames], messages, conditions, time.monotonic() - began)
 
 
@@ -304,6 +304,12 @@ def choose_seam(starts: Iterable[float], low: float, high: float) -> float:
         return high
     edges = sorted([low, high, *(start for start in starts if low < start < high)])
     return sum(max(pairwise(edges), key=lambda gap: gap[1] - gap[0])) / 2
+
+
+def _to_send(frame: Frame) -> list[Any]:
+    """A frame's message. Short parts travel fastest as bytes, and a grid as the array that it is."""
+    parts = message.encode(frame)
+    return list(map(bytes, parts)) if frame.is_compact else parts
 
 
 def _holding_warnings(chunks: Iterator[Frame], held: list[HeldWarning]) -> Iterator[Frame]:

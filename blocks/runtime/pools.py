@@ -1,5 +1,6 @@
 """Workers on this computer, for the ordered map: threads or processes. They divide `cores()` among them."""
 
+import gc
 import logging
 import os
 import pickle
@@ -190,6 +191,7 @@ def _serve(job: Job, address: str, parent: int, threads: int, context: zmq.Conte
     threadpool_limits(1)
     limit_threads(threads)
     keep_freed_memory()
+    gc.freeze()  # or a full collection would walk, and so copy, all that a fork shares with its parent
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     socket = open_socket(context, zmq.DEALER)
     socket.bind(address)

@@ -86,6 +86,7 @@ class Demodulator:
     def __init__(self, link: Link, pilot: int, shared: bool) -> None:
         self._link = link
         self._beam_link = _beam_link(link)
+        self._lead = lead(link)
         self._pilot = pilot
         self._shared = shared
         self._pilot_waveform = _pilot_waveform(link, pilot)
@@ -98,7 +99,7 @@ class Demodulator:
             prior: the signature that the search gave: [antenna].
             payload: what the burst is known to carry, if it is an echo of another.
         """
-        symbols = self._symbols(samples, lead(self._link))
+        symbols = self._symbols(samples, self._lead)
         correlations = correlate(symbols, self._by_symbol(self._pilot_waveform))
         power = _power_by_pilot(*correlations) / self._link.pilot_cells
         beamformer = MvdrBeamformer(symbols, _loading(self._link, power))
@@ -127,15 +128,14 @@ class Demodulator:
         others = add_products(samples.copy(), self._response(estimate), -estimate.signature[None])
         beamformer = MvdrBeamformer(self._symbols(others, 0))
         weights, powers = beamformer.weights(estimate.signature)
-        beam = combine(self._symbols(samples, 0), weights)
+        beam = self._by_symbol(combine(samples, weights, 0))
         return self._fit_to_data(estimate._replace(start=0), samples, beamformer, beam, 1 / powers)[0]
 
     def _form_beam(self, samples: np.ndarray, beamformer: MvdrBeamformer, signature: np.ndarray) -> _Beam | None:
         """The beam towards a signature, cut at the earliest path. None if the pilot does not show in it."""
         link = self._link
         weights, powers = beamformer.weights(signature)
-        early = samples[: lead(link)] @ weights[0].conj()
-        long_beam = np.concatenate([early, combine(self._symbols(samples, lead(link)), weights).ravel()])
+        long_beam = combine(samples, weights, self._lead)
         profile = _delay_profile(long_beam, self._pilot_waveform, powers)
         threshold = energy_threshold(1, _PATH_FALSE_ALARM)
         if not profile[-1] > threshold:
@@ -147,7 +147,7 @@ class Demodulator:
     def _fit_to_pilot(self, beam: _Beam) -> tuple[Path, ...]:
         """The paths that the pilot shows in a beam, starting from the one that the search found."""
         link = self._link
-        guess = Path((lead(link) - beam.start) / link.sample_rate, 0.0, 1.0, (0.0, 0.0))
+        guess = Path((self._lead - beam.start) / link.sample_rate, 0.0, 1.0, (0.0, 0.0))
         cells = beam.samples[:, link.cyclic_prefix :]
         return fit_beam(self._beam_link, self._pilot, cells, [guess], weights=1 / beam.powers)
 
@@ -196,7 +196,7 @@ class Demodulator:
 
         It is given one direction and one path. The others are left to be found when it has been cancelled.
         """
-        symbols = self._symbols(samples, lead(self._link))
+        symbols = self._symbols(samples, self._lead)
         for beamformer, plane_wave in plane_wave_beams(self._link, symbols, signature, power, payload is None):
             beam = self._form_beam(samples, beamformer, plane_wave)
             paths = self._fit_to_pilot(beam) if beam else ()

@@ -40,8 +40,10 @@ class Echoes:
 
     def forget(self, before: int) -> None:
         """No burst that starts before this sample will be asked about."""
-        for bursts in self._bursts.values():
+        for pilot, bursts in list(self._bursts.items()):
             bursts[:] = [burst for burst in bursts if burst.anchor >= before]
+            if not bursts:
+                del self._bursts[pilot]
         self._reported = {burst for burst in self._reported if burst.anchor >= before}
 
     def may_be_new(self, pilot: int, start: float) -> bool:
@@ -86,7 +88,9 @@ class Echoes:
 
     def _near(self, pilot: int, start: float, reach: int) -> list[Burst]:
         """The bursts of a pilot that start within `reach` samples of the link."""
-        return [burst for burst in self._bursts.get(pilot, ()) if abs(burst.anchor - start) <= reach * self._ratio]
+        low = start - reach * self._ratio
+        high = start + reach * self._ratio
+        return [burst for burst in self._bursts.get(pilot, ()) if low <= burst.anchor <= high]
 
     def _is_alike(self, burst: Burst, match: Match) -> bool:
         """Whether the two have about one Doppler and one direction."""

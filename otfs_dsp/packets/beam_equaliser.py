@@ -29,7 +29,7 @@ from otfs_dsp.kernels.phasors import rotation
 from otfs_dsp.kernels.products import matrix_product, scaled, squared, vector_energy
 from otfs_dsp.link import Link
 from otfs_dsp.modem import pilot_symbols
-from otfs_dsp.packets.cells import TINY, row_means, smoothed, unbias
+from otfs_dsp.packets.cells import TINY, triangular_window, unbias
 from otfs_dsp.sensitivity import weakest_snr
 
 _MAX_ICI = 0.015  # of the noise at which the link's code begins to fail, which costs 0.07 dB
@@ -57,6 +57,8 @@ class _Plan(NamedTuple):
     """[f, data bin]."""
     to_dopplers: np.ndarray
     """[n, k]."""
+    smoothing: np.ndarray
+    """`cells.triangular_window`."""
 
 
 def suits_beam_equaliser(link: Link, device: Device) -> bool:
@@ -114,8 +116,7 @@ class BeamEqualiser:
         if means is not None:
             expected = (plan.to_data_bins @ (means.conj() @ plan.to_dopplers)).conj().swapaxes(1, 2)
             spectra = np.ascontiguousarray(spectra - self._responses * expected)
-        scores, xi = _wiener_filter(spectra, self._responses, variances, self._noises, plan)
-        noises = unbias(scores, smoothed(self._link, row_means(scores, scores)), xi, variances)
+        scores, noises = _wiener_filter(spectra, self._responses, variances, self._noises, plan)
         return scores if means is None else means + scores, noises
 
 
@@ -133,6 +134,7 @@ def _plan(link: Link) -> _Plan:
         to_pilot_window=inverse[:, : link.pilot_bins].copy(),
         to_data_bins=inverse[:, link.pilot_bins : link.pilot_bins + link.data_bins].copy(),
         to_dopplers=dft_matrix(link.doppler_bins).copy(),
+        smoothing=triangular_window(link),
     )
 
 
@@ -216,7 +218,7 @@ def _delay_response(out: np.ndarray, delay: float, frequencies: np.ndarray, band
 def _wiener_filter(
     spectra: np.ndarray, responses: np.ndarray, variances: np.ndarray, noises: np.ndarray, plan: _Plan
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Q of this module's equations, as cells [device, data bin, k], and xi [device, data bin].
+    """Q / xi of this module's equations, as cells [device, data bin, k], and their noise [device, data bin].
 
     v is the mean of each device's `variances`.
     """
@@ -237,7 +239,19 @@ def _wiener_filter(
                 total += power * precision
         xi[u].fill(total / filtered.size + TINY)
         matrix_product(scores[u], _product(filtered, plan.to_data_bins).T, plan.to_dopplers)
-    return scores, xi
+    return scores, unbias(scores, _smoothed_powers(scores, plan.smoothing), xi, variances)
+
+
+@inner
+def _smoothed_powers(cells: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """The mean power of each row of cells, averaged over nearby rows by a `window`: [device, data bin]."""
+    powers = np.zeros(cells.shape[:2], np.float32)
+    for u in range(len(cells)):
+        for row in range(cells.shape[1]):
+            power = np.float32(vector_energy(cells[u, row]) / cells.shape[2])
+            for average in range(cells.shape[1]):
+                powers[u, average] += power * window[row, average]
+    return powers
 
 
 @inner

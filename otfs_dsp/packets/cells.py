@@ -36,7 +36,7 @@ def smoothed(link: Link, values: np.ndarray) -> np.ndarray:
 
     One figure for a whole device would not do, since there is less noise in rows that few other devices' data overlap.
     """
-    return values @ _triangular_window(link)
+    return values @ triangular_window(link)
 
 
 @kernel
@@ -72,7 +72,7 @@ def qpsk_llrs(cells: np.ndarray, noises: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 @lru_cache(maxsize=8)
-def _triangular_window(link: Link) -> np.ndarray:
+def triangular_window(link: Link) -> np.ndarray:
     """The weight of each row in each average: [row, average]."""
     bins = np.arange(link.data_bins)
     weights = np.maximum(1 - np.abs(bins - bins[:, None]) * link.doppler_bins / SMOOTHING_CELLS, 0)

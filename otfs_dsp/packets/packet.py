@@ -19,8 +19,6 @@ _EIGHT = (0o153, 0o111, 0o165, 0o173, 0o135, 0o135, 0o147, 0o137)
 GENERATORS = {"1/2": convolutional.CCSDS, "1/4": (0o117, 0o127, 0o155, 0o171), "1/8": _EIGHT, "1/16": _EIGHT}
 """Each rate's convolutional code. Its output is repeated to fill the cells."""
 
-_SIGNS = np.array([1, -1], np.float32)  # of a coded 0 and a coded 1
-
 # The limits of list decoding. Each is a judgement of time spent against packets won.
 _SEARCHED_BITS = 54_000  # in all the codewords that a search tries
 _MIN_LIST = 16  # codewords
@@ -49,10 +47,9 @@ def encode_packet(link: Link, device: int, payload: bytes) -> np.ndarray:
     link = link.air
     check_payload(link, payload)
     body = len(payload).to_bytes(LENGTH_BYTES) + payload
-    block = np.frombuffer(body + zlib.crc32(body).to_bytes(CRC_BYTES), np.uint8)
-    bits = np.unpackbits(block, count=block_bits(link)) ^ _scrambler(link, device)
+    bits = _scramble(body + zlib.crc32(body).to_bytes(CRC_BYTES), _scrambler(link, device))
     coded = convolutional.encode(bits, GENERATORS[link.code_rate])
-    return _cells(link, device, _SIGNS.take(coded))
+    return _cells(link, device, _signs(coded))
 
 
 def decode_packet(link: Link, device: int, cells: np.ndarray) -> bytes | None:
@@ -112,7 +109,7 @@ class ReceivedPacket:
     def _first_intact(self, count: int) -> bytes | None:
         """The payload of the first of the `count` likeliest codewords that passes its CRC."""
         limit = payload_limit(self._link)
-        for row in np.packbits(self._trellis.likeliest(count) ^ _scrambler(self._link, self._device), axis=1):
+        for row in _descramble(self._trellis.likeliest(count), _scrambler(self._link, self._device)):
             block = row.tobytes()
             length = int.from_bytes(block[:LENGTH_BYTES])
             end = LENGTH_BYTES + length
@@ -124,6 +121,34 @@ class ReceivedPacket:
 def _cells(link: Link, device: int, signs: np.ndarray) -> np.ndarray:
     """Repeat and interleave float32 coded bits, +1 for a 0, and pair them as I and Q."""
     return _interleave(signs, _interleaver(link, device)).reshape(link.data_bins, -1)
+
+
+@kernel
+def _scramble(block: bytes, scrambler: np.ndarray) -> np.ndarray:
+    """The bits of a block, the highest of each byte first and then zeros, each added to the scrambler's."""
+    bits = scrambler.copy()
+    for i in range(8 * len(block)):
+        bits[i] ^= block[i >> 3] >> (7 - (i & 7)) & 1
+    return bits
+
+
+@kernel
+def _descramble(bits: np.ndarray, scrambler: np.ndarray) -> np.ndarray:
+    """The whole bytes that `_scramble` would have made each row of these bits from: [row, byte]."""
+    blocks = np.zeros((len(bits), len(scrambler) // 8), np.uint8)
+    for row in range(len(bits)):
+        for i in range(8 * blocks.shape[1]):
+            blocks[row, i >> 3] |= (bits[row, i] ^ scrambler[i]) << (7 - (i & 7))
+    return blocks
+
+
+@kernel
+def _signs(coded: np.ndarray) -> np.ndarray:
+    """+1 for each 0 and -1 for each 1, as float32."""
+    signs = np.empty(len(coded), np.float32)
+    for i in range(len(coded)):
+        signs[i] = 1 - 2 * np.float32(coded[i])
+    return signs
 
 
 @kernel

@@ -15,7 +15,7 @@ import numpy as np
 from otfs_dsp.kernels.interleaved_simd import load, multiply_add, store, zeros
 from otfs_dsp.kernels.inverse import invert
 from otfs_dsp.kernels.jit import inner, kernel
-from otfs_dsp.kernels.products import read_only, squared
+from otfs_dsp.kernels.products import adjoint_product, read_only, squared
 from otfs_dsp.spatial.covariance import loaded_inverses
 
 SAMPLES_AN_ANTENNA = 40
@@ -45,9 +45,19 @@ def correlate(symbols: np.ndarray, waveform: np.ndarray) -> Correlations:
     return Correlations(*_correlate(symbols.reshape(waveform.size, -1), read_only(waveform)))
 
 
-def combine(symbols: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The beam w[n]^H y[n, time], for `symbols` [n, time, antenna] and `weights` [n, antenna]: [n, time]."""
-    return (symbols @ weights.conj()[..., None])[..., 0]
+@kernel
+def combine(samples: np.ndarray, weights: np.ndarray, lead: int) -> np.ndarray:
+    """The beam w[n]^H y[time], for `samples` [time, antenna] and each symbol's `weights` [n, antenna].
+
+    The symbols begin after `lead` samples, which take the first one's weights.
+    """
+    length = (len(samples) - lead) // len(weights)
+    beam = np.empty((lead + length * len(weights), 1), np.complex64)
+    for n in range(len(weights)):
+        first = lead + n * length if n else 0
+        end = lead + (n + 1) * length
+        adjoint_product(beam[first:end], samples[first:end], weights[n : n + 1], False)
+    return beam.reshape(-1)
 
 
 class MvdrBeamformer:

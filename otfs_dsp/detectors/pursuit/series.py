@@ -46,12 +46,12 @@ def series_of(link: Link, samples: np.ndarray, length: int) -> np.ndarray:
 
 
 def frame_series(link: Link, samples: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-    """`series_of` a whole frame, `weighted`. A short pulse is cut off at its tail, which is good to -70 dB."""
-    tail = pulse.tail(link.rolloff)
-    if tail > _LONGEST_DIRECT:
+    """`series_of` a whole frame, `weighted`. A short pulse is cut off at half of its tail, which is good to -55 dB."""
+    if pulse.tail(link.rolloff) > _LONGEST_DIRECT:
         return weighted(series_of(link, samples, link.delay_bins), amplitudes)
-    places = _places(link, link.delay_bins, tail)
-    return _filter_rows(np.array(samples, np.complex64), places, amplitudes, _derivative_taps(link))
+    taps = _derivative_taps(link)
+    places = _places(link, link.delay_bins, len(taps) - 1)
+    return _filter_rows(np.array(samples, np.complex64), places, amplitudes, taps)
 
 
 @kernel
@@ -81,8 +81,8 @@ def _derivative_spectra(link: Link) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _derivative_taps(link: Link) -> np.ndarray:
-    """The same filters in time, from their centre to the pulse's tail: [j, q - 1]. They are odd or even, as q is."""
-    taps = np.fft.ifft(_derivative_spectra(link)).real[:, : pulse.tail(link.rolloff) + 1].T.copy()
+    """The same filters in time, from their centre outwards: [j, q - 1]. They are odd or even, as q is."""
+    taps = np.fft.ifft(_derivative_spectra(link)).real[:, : pulse.tail(link.rolloff) // 2 + 1].T.copy()
     taps[0] /= 2  # the centre is paired with itself
     return taps
 

@@ -55,7 +55,9 @@ def test_a_beam_nulls_interferers_that_come_and_go():
     beamformer = MvdrBeamformer(symbols)
     signature = beamformer.signature(correlate(symbols, own))
     np.testing.assert_allclose(signature, signatures[0], atol=0.05)
-    assert np.mean(np.abs(combine(symbols, beamformer.weights(signature)[0]) - own) ** 2) < 0.1
+    assert (
+        np.mean(np.abs(combine(symbols.reshape(-1, 4), beamformer.weights(signature)[0], 0) - own.ravel()) ** 2) < 0.1
+    )
 
 
 def test_a_silent_symbol_counts_as_loud():
