@@ -1,11 +1,8 @@
 """Which devices spoke, and through what channel."""
 
 import logging
-import math
 from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import MISSED, Domain, Frame
@@ -14,7 +11,7 @@ from otfs_dsp.channel import delay_taps
 from otfs_dsp.detectors import DETECTORS, Algorithm, make_detector
 from otfs_dsp.detectors.loop import GreedyDetector
 from otfs_dsp.devices import no_detection
-from otfs_dsp.metrics import energy
+from otfs_dsp.metrics import are_finite
 
 log = logging.getLogger("otfs")
 
@@ -45,7 +42,7 @@ class Detector(Block):
         if MISSED in frame.tags:  # it stands for a frame that the synchroniser did not find, and is only to be scored
             yield frame.replace(domain=Domain.DETECTIONS, detection=no_detection(self.link))
             return
-        if not math.isfinite(energy(frame.samples)) and not np.isfinite(frame.samples).all():  # the first is quicker
+        if not are_finite(frame.samples):
             log.warning("frame %d holds NaN or infinity, and is skipped", frame.number)
             return
         known = {"ramps": self._ramps(frame)} if self.known_phase else {}

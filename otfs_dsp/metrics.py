@@ -144,6 +144,11 @@ def energy(values: np.ndarray) -> float:
     return float(np.vdot(values, values).real)
 
 
+def are_finite(values: np.ndarray) -> bool:
+    """Whether none is NaN or infinite. Their energy usually tells, and is quicker to find."""
+    return math.isfinite(energy(values)) or bool(np.isfinite(values).all())
+
+
 def decibels(ratio: float) -> float:
     """10 log10 of a power ratio, and -300 for nothing at all, so that it can always be written as JSON."""
     return 10 * math.log10(max(ratio, 1e-30))

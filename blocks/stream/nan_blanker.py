@@ -4,6 +4,7 @@ import numpy as np
 
 from blocks.notices.rate_limit import RateLimitedLog
 from blocks.runtime.frame import Frame
+from otfs_dsp.metrics import are_finite
 
 _WARNINGS = 3  # in one period; a judgement
 
@@ -21,12 +22,12 @@ class NanBlanker:
 
     def blank(self, chunk: Frame) -> np.ndarray:
         """A chunk's samples [time, antenna], all finite."""
-        is_finite = np.isfinite(chunk.samples.view(np.float32))  # several times faster than on complex numbers
-        if is_finite.all():
+        if are_finite(chunk.samples):
             self._was_finite = True
             return chunk.samples
+        is_finite = np.isfinite(chunk.samples)
         if self._was_finite:
             place = (chunk.sample_start + int(is_finite.all(axis=1).argmin())) * self._to_source
             self._log.warn("the stream holds NaN or infinity near sample %d, which is taken as silence", place)
         self._was_finite = False
-        return np.where(np.isfinite(chunk.samples), chunk.samples, 0)
+        return np.where(is_finite, chunk.samples, 0)

@@ -22,6 +22,7 @@ from otfs_dsp.bursts.residual import Residual
 from otfs_dsp.bursts.tuner import margin
 from otfs_dsp.link import Link
 from otfs_dsp.sensitivity import weakest_snr
+from otfs_dsp.spatial.covariance import mean_covariance
 from otfs_dsp.sync.burst_search import BurstSearch
 
 DEPTH = 6
@@ -228,7 +229,7 @@ class SicReceiver:
     def _is_squelched(self, slot: _Slot) -> bool:
         """Measure a slot afresh. If it holds only noise, it is due for no look."""
         samples, slices = self._in_view(slot)
-        slot.power = mean_power(samples)
+        slot.power = float(mean_covariance(slices).trace().real)
         slot.change = 0.0
         slot.is_quiet = self._search.is_quiet(samples, slices)
         if slot.is_quiet:

@@ -10,6 +10,7 @@ from otfs_dsp.diagnostics.array_check import misfit
 from otfs_dsp.diagnostics.misreading import CONVINCING, Reading, Sighting, Stretch
 from otfs_dsp.frontend.calibration import Calibration
 from otfs_dsp.link import Link
+from otfs_dsp.metrics import are_finite
 
 _UNEXPLAINED = "check that the link parameters and pilots are the transmitters'"
 
@@ -184,15 +185,15 @@ def _too_quiet(samples: np.ndarray) -> str | None:
 
 
 def _finite(samples: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(samples, posinf=0, neginf=0)
+    return samples if are_finite(samples) else np.nan_to_num(samples, posinf=0, neginf=0)
 
 
 def _clipped_share(samples: np.ndarray, length: int) -> float:
     """The share of I and Q that stand at their highest or lowest, where that is largest over `length` samples."""
-    values = samples.view(np.float32)
-    high = values.max(axis=0)
-    low = values.min(axis=0)
+    values = samples.view(np.float32).T.copy()  # [I or Q of an antenna, time]
+    high = values.max(axis=1, keepdims=True)
+    low = values.min(axis=1, keepdims=True)
     is_at_limit = ((values == high) | (values == low)) & (high > low)
-    running = np.cumsum(np.append(0, is_at_limit.mean(axis=1)))
-    length = min(length, len(values))
+    running = np.cumsum(np.append(0, is_at_limit.mean(axis=0)))
+    length = min(length, len(samples))
     return float((running[length:] - running[:-length]).max() / max(length, _MIN_CLIPPING_SPAN))

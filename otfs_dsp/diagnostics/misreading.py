@@ -106,20 +106,23 @@ class Stretch:
 
     def is_noise(self) -> bool:
         """Whether the power is steady over blocks and over frames, and no antennas or samples are correlated."""
-        values = self._samples[: len(self._samples) // _BLOCK * _BLOCK]
-        if len(values) < _MIN_BLOCKS * _BLOCK:
+        count = len(self._samples) // _BLOCK * _BLOCK
+        if count < _MIN_BLOCKS * _BLOCK:
             return False
-        values = values / np.maximum(values.std(axis=0), np.float32(1e-12))
-        powers = (np.abs(values) ** 2).reshape(-1, _BLOCK * values.shape[1]).mean(axis=1)
-        both = np.hstack([values, np.roll(values, self._lag(self._given.ratio), axis=0)])
-        common = np.abs(both.conj().T @ values / len(values) - np.eye(both.shape[1], values.shape[1])).max()
+        rows = self._samples[:count].T.copy()  # [antenna, time], since NumPy is slow across short rows
+        antennas = len(rows)
+        rows *= 1 / np.maximum(np.sqrt(np.vecdot(rows, rows).real / count), np.float32(1e-12))[:, None]
+        blocks = rows.reshape(antennas, -1, _BLOCK)
+        powers = np.vecdot(blocks, blocks).real.mean(axis=0) / _BLOCK
+        both = np.vstack([rows, np.roll(rows, self._lag(self._given.ratio), axis=1)])
+        common = np.abs(both @ rows.conj().T / count - np.eye(2 * antennas, antennas)).max()
         frame_blocks = round(self._link.frame_samples * self._given.ratio / _BLOCK)
         is_steady = all(
-            np.convolve(powers, np.ones(blocks) / blocks, "valid").max()
-            < 1 + _POWER_DEVIATIONS / math.sqrt(blocks * _BLOCK * values.shape[1])
-            for blocks in (1, min(max(frame_blocks, 1), len(powers)))
+            np.convolve(powers, np.ones(span) / span, "valid").max()
+            < 1 + _POWER_DEVIATIONS / math.sqrt(span * _BLOCK * antennas)
+            for span in (1, min(max(frame_blocks, 1), len(powers)))
         )
-        return bool(is_steady and common < _CORRELATION_DEVIATIONS / math.sqrt(len(values)))
+        return bool(is_steady and common < _CORRELATION_DEVIATIONS / math.sqrt(count))
 
     def _starts_near(self, start: int) -> range:
         return range(max(start - 1, 0), min(start + 1, self._link.frame_samples) + 1)

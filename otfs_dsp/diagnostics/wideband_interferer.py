@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from otfs_dsp.link import Link
+from otfs_dsp.metrics import energy
 from otfs_dsp.spatial.covariance import eigen_falling
 from otfs_dsp.spatial.direction import fit_direction
 
@@ -40,7 +41,10 @@ def find_wideband_interferer(link: Link, samples: np.ndarray, oversampling: floa
     snapshots = samples[:: max(len(samples) // _SNAPSHOTS, 1)].astype(complex)
     watched = _watched_antennas(snapshots)
     few = snapshots[:, watched]
-    powers, axes = eigen_falling(few.T @ few.conj() / len(few))
+    covariance = few.T @ few.conj() / len(few)
+    if not _may_be_dominated(covariance):
+        return None
+    powers, axes = eigen_falling(covariance)
     if not powers[0] > _DOMINANT * powers[1]:  # nor is it if the samples are all 0, or not finite
         return None
     weights = axes[:, 0].conj() / np.sqrt(powers[0])
@@ -56,6 +60,13 @@ def direction_of(link: Link, signature: np.ndarray) -> tuple[float, float] | Non
     unit = signature.astype(complex) / np.linalg.norm(signature.astype(complex))
     direction, gain = fit_direction(link, unit)
     return direction if link.antennas > 1 and link.antennas * abs(gain) ** 2 > _PLANE_WAVE else None
+
+
+def _may_be_dominated(covariance: np.ndarray) -> bool:
+    """A cheap test that needs no eigenvalues: the sum of their squares is least if all but the first are equal."""
+    others = len(covariance) - 1
+    least = (_DOMINANT**2 + others) / (_DOMINANT + others) ** 2
+    return energy(covariance) > least * covariance.trace().real ** 2
 
 
 def _watched_antennas(snapshots: np.ndarray) -> np.ndarray | slice:

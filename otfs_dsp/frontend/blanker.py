@@ -20,7 +20,7 @@ def blank_impulses(samples: np.ndarray, levels: Levels) -> tuple[np.ndarray, int
     An impulse is far above the slices on both sides of it, which the start of a burst is not. So the first slice and
     the last are blanked only if there are impulses elsewhere.
     """
-    if not (levels.peaks > _CREST * levels.means).any():
+    if levels.crest <= _CREST:
         return samples, 0
     limits = _first_limits(levels)
     is_blanked = np.zeros(len(samples), bool)

@@ -33,12 +33,11 @@ def clean(
     They are at `oversampling` times the link's rate, with its carrier at `centre` cycles a sample.
     """
     levels = measure(samples, slice_length(link, oversampling))
-    loudness = levels.means.max(axis=0)
-    if not pilots_are_like_noise(link) or not math.isfinite(loudness.max()):
+    if not pilots_are_like_noise(link) or not math.isfinite(sum(levels.loudness.tolist())):
         return samples, 0, []
     samples, impulses = blank_impulses(samples, levels)
     reach = link.capture_rate / link.sample_rate / oversampling / 2
-    samples, narrow = remove_narrowband(samples, Band(centre, 1 / oversampling, reach), loudness)
+    samples, narrow = remove_narrowband(samples, Band(centre, 1 / oversampling, reach), levels.loudness)
     if narrow:
         samples, hidden = blank_impulses(samples, measure(samples, levels.length))
         if not any(signal.width for signal in narrow):  # a notch leaves a click wherever its signal starts or stops

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.kernels.jit import kernel
+from otfs_dsp.kernels.jit import inner, kernel
 from otfs_dsp.kernels.products import read_only
 from otfs_dsp.link import Link
 
@@ -16,11 +16,18 @@ _ROW = 64  # floats, at least, that the kernel takes at a time: four of the wide
 
 
 class Levels(NamedTuple):
-    """The mean and the largest of |I| and |Q| in each slice of `length` samples: [slice, antenna]."""
+    """The mean and the largest of |I| and |Q| in each slice of `length` samples: [slice, antenna].
+
+    Attributes:
+        loudness: each antenna's greatest mean; NaN or infinite if any of its samples is.
+        crest: the greatest ratio of a peak to its own mean.
+    """
 
     length: int
     means: np.ndarray
     peaks: np.ndarray
+    loudness: np.ndarray
+    crest: float
 
 
 def measure(samples: np.ndarray, length: int) -> Levels:
@@ -34,8 +41,8 @@ def slice_length(link: Link, oversampling: float = 1) -> int:
 
 
 @kernel
-def _levels(parts: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """The means and peaks of `Levels`, from the I and Q of each antenna: [time, 2 antenna].
+def _levels(parts: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The rest of `Levels`, from the I and Q of each antenna: [time, 2 antenna].
 
     Several times go side by side in a row of `width` floats, so that a small array fills the vectors too.
     """
@@ -62,4 +69,18 @@ def _levels(parts: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
                 imaginary = np.uintp(start + 2 * a + 1)
                 means[index, a] += (sums[real] + sums[imaginary]) / np.float32(2 * length)
                 peaks[index, a] = max(peaks[index, a], tops[real], tops[imaginary])
-    return means, peaks
+    loudness, crest = _extremes(means, peaks)
+    return means, peaks, loudness, crest
+
+
+@inner
+def _extremes(means: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, float]:
+    """The loudness and the crest of `Levels`."""
+    loudness = np.zeros(means.shape[1], np.float32)
+    crest = 0.0
+    for index in range(len(means)):
+        for a in range(len(loudness)):
+            loudness[a] = np.maximum(loudness[a], means[index, a])
+            if peaks[index, a] > crest * means[index, a]:
+                crest = peaks[index, a] / means[index, a]
+    return loudness, crest
