@@ -113,7 +113,7 @@ class Plan:
             where = "on Dask"
             workers = "the workers of a Dask cluster"
         elif processes > 1:
-            ahead = 1 if stages.in_bursts else 2
+            ahead = 1 if stages.in_bursts and self._wishes.live else 2
             is_portable = isinstance(stages.detector, str)  # a function may be a lambda, or live in __main__
             make_pool = partial(ProcessPool, workers=processes, name="the receiver", portable=is_portable, ahead=ahead)
             where = f"x{processes}"

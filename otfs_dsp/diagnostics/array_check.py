@@ -48,7 +48,7 @@ class ArrayCheck:
         return self._detuned() or self._out_of_step() or self._misplaced()
 
     def _detuned(self) -> str | None:
-        if len(self._tuning_errors_hz) < _WITNESSES:
+        if sum(errors_hz.any() for errors_hz in self._tuning_errors_hz) < _WITNESSES:
             return None
         errors_hz = np.array(self._tuning_errors_hz)
         typical_hz = np.median(errors_hz, axis=0)
@@ -101,10 +101,10 @@ def tuning_errors_hz(samples: np.ndarray, sample_rate: float) -> np.ndarray:
     The signal must dominate, and the phase of the sum of x_a conj(x_0) must advance evenly from part to part.
     """
     length = len(samples) // _PARTS
-    parts = samples[: length * _PARTS].astype(complex).reshape(_PARTS, length, -1)
-    parts -= parts.mean(axis=1, keepdims=True)
-    products = (parts[:, None, :, 0].conj() @ parts)[:, 0]  # [part, antenna]
-    powers = (parts.real**2 + parts.imag**2).sum(axis=1)
+    parts = samples[: length * _PARTS].reshape(_PARTS, length, -1).swapaxes(1, 2).astype(complex, order="C")
+    parts -= parts.mean(axis=2, keepdims=True)
+    products = np.vecdot(parts[:, :1], parts)  # [part, antenna]
+    powers = np.vecdot(parts, parts).real
     is_coherent = (np.abs(products) ** 2 > _COHERENT**2 * powers * powers[:, :1]).all(axis=0)
     steps = np.angle(products[1:] * products[:-1].conj())
     step = steps.mean(axis=0)

@@ -13,6 +13,7 @@ import numpy as np
 from otfs_dsp.detectors.pursuit.path_rows import DELAY, DOPPLER, RATE, gain_of
 from otfs_dsp.detectors.pursuit.series import REACH, TERMS
 from otfs_dsp.detectors.pursuit.window import Window
+from otfs_dsp.kernels.interleaved_simd import WIDTH, load, multiply_add, store, zeros
 from otfs_dsp.kernels.jit import inner, kernel
 from otfs_dsp.kernels.phasors import rotation
 from otfs_dsp.kernels.products import vector_energy
@@ -54,6 +55,9 @@ def atoms(out: np.ndarray, series: np.ndarray, window: Window, path: np.ndarray,
             for i in range(len(times)):
                 out[q, i] = series[q, np.uintp(start + i)] * phasors[i]
         return
+    if slip == 0:
+        _shift_series(out, series, start, delay - tap, phasors)
+        return
     fractions = np.empty(len(times), np.complex64)  # of a sample, by which each cell is off the tap: for I and for Q
     for i in range(len(times)):
         fraction = delay - tap - slip * window.frame * times[i]
@@ -62,6 +66,26 @@ def atoms(out: np.ndarray, series: np.ndarray, window: Window, path: np.ndarray,
         _sum_series(out[q].view(np.float32), series.view(np.float32), 2 * start, q, fractions.view(np.float32))
         for i in range(len(times)):
             out[q, i] *= phasors[i]
+
+
+@inner
+def _shift_series(out: np.ndarray, series: np.ndarray, start: int, fraction: float, phasors: np.ndarray) -> None:
+    """The Taylor coefficients [q, cell] at one `fraction` of a sample, times the `phasors`. Two share each load."""
+    weights = np.zeros((len(out) + 1, TERMS), np.float32)  # of each term of the series, in each coefficient
+    for q in range(len(out)):
+        for k in range(TERMS - q):
+            weights[q, q + k] = _BINOMIALS[q, k] * fraction**k
+    turns = phasors.reshape(1, -1)
+    for q in range(0, len(out), 2):
+        for i in range(0, len(phasors), WIDTH):
+            even = odd = zeros(WIDTH)
+            for term in range(TERMS):
+                values = load(series, term, start + i, WIDTH)
+                even = multiply_add(even, weights[q, term], values)
+                odd = multiply_add(odd, weights[q + 1, term], values)
+            store(out, q, i, multiply_add(zeros(WIDTH), load(turns, 0, i, WIDTH), even))
+            if q + 1 < len(out):
+                store(out, q + 1, i, multiply_add(zeros(WIDTH), load(turns, 0, i, WIDTH), odd))
 
 
 @inner
