@@ -5,7 +5,7 @@ The template is the guard in each prefix and the pilot after it. `spatial.pilot_
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,8 +86,8 @@ class CoherentMatcher:
             doppler_hz += float(self._repeats[repeat])
             reach = self._ratio // 2 + 1
             firsts = np.arange(max(first - reach, self._lead), min(first + reach, self._lead + self._latest) + 1)
-            first, matched = _best_start(values, pattern, firsts, self._step)
-            start = first - self._lead
+            place, matched = _best_start(values, pattern, firsts, self._step)
+            start = place - self._lead
         return PilotMatch(start, doppler_hz, float(self._rates[rate]), float(matched / needed), pattern)
 
     def signature(self, samples: np.ndarray, match: PilotMatch, precision: np.ndarray) -> np.ndarray:
@@ -185,7 +185,7 @@ def _take_best_repeat(
     for repeat in range(len(ramps)):
         matched = 0.0
         for d in range(len(folded) if is_possible[repeat] else 0):
-            total = np.complex64(0)
+            total: Any = np.complex64(0)
             for t in range(ramps.shape[1]):
                 total += ramps[repeat, t] * folded[d, t]
             matched += squared(total)

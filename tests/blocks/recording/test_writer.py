@@ -8,6 +8,7 @@ import sigmf
 
 from blocks import Domain, Frame, Framer, Resampler, SigmfSink, SigmfSource
 from blocks.recording import saving, writer
+from blocks.recording.reader import Playback
 from blocks.recording.utc import parse_utc
 from blocks.runtime.frame import MISSED
 from blocks.stream.clock import time_after
@@ -78,7 +79,7 @@ def test_a_stream_comes_back_with_its_centre_truth_tags_and_times(tmp_path, monk
 
     rate = 5e7
     monkeypatch.setattr(writer, "PLAIN_CHUNKS", plain_chunks)
-    monkeypatch.setattr(type(SMALL), "frame_samples", 1000)  # so that the chunks made on replay line up with ours
+    monkeypatch.setattr(Playback, "_chunk_samples", 1000)  # so that the chunks made on replay line up with ours
     sink = SigmfSink(tmp_path / "x", frequency_hz=2.001e9)
     sink.annotator.prepare()
     sink.drain(stream(80, rate))
@@ -92,7 +93,7 @@ def test_a_stream_comes_back_with_its_centre_truth_tags_and_times(tmp_path, monk
     spans = [
         (note["core:sample_start"], note["core:sample_count"]) for note in notes if note["core:label"] == "device 3"
     ]
-    assert spans == [(0, 1578), (2340, 1578), (2345, 1578), (7950, 50)]
+    assert spans == [(0, 1591), (2340, 1591), (2345, 1591), (7950, 50)]
     assert sum(note["otfs:kind"] == "frame" for note in notes) == (80 if plain_chunks == 100 else 8)
 
 

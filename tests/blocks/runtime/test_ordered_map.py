@@ -10,7 +10,7 @@ from blocks import AngleTransform, SfftReceiver
 from blocks.runtime import processes
 from blocks.runtime.ordered_map import Job, ordered_map
 from blocks.runtime.pools import ProcessPool, ThreadPool
-from blocks.runtime.replicas import FrameJob
+from blocks.runtime.replicas import FrameJob, SharedFrames
 from tests.support import SMALL, antenna_frames, same_frames, through
 
 POOLS = {"threads": lambda job: ThreadPool(job, 2), "processes": lambda job: ProcessPool(job, 2, "the pool")}
@@ -65,3 +65,27 @@ def test_beside_another_thread_a_portable_job_gets_a_fresh_interpreter(monkeypat
     finally:
         done.set()
     assert same_frames(results[0], through(frames, *chain)) and not processes._running
+
+
+def test_frames_are_gathered_only_while_every_worker_is_busy_and_none_is_left_behind():
+    sizes, go = [], threading.Event()
+
+    class Held(ThreadPool):
+        def submit(self, task):
+            sizes.append(len(task))
+            return super().submit(task)
+
+    class Waiting(SfftReceiver):
+        def work(self, frame):
+            assert go.wait(60)
+            return super().work(frame)
+
+    frames = list(antenna_frames(frames=6))
+    shared = SharedFrames([Waiting(SMALL)], lambda job: Held(job, 1), "here", batch=3)
+    shared.start()
+    assert not any(list(shared.work(frame)) for frame in frames)
+    assert sizes == [1, 3] and shared._frames_in_hand() == 6
+    go.set()
+    results = [frame for frame in shared.finish() if frame]
+    shared.close()
+    assert sizes == [1, 3, 2] and same_frames(results, through(frames, SfftReceiver(SMALL)))

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+from otfs_dsp.bursts import demodulator
 from otfs_dsp.channel import complex_noise
+from otfs_dsp.kernels.dft import constant
 from otfs_dsp.spatial import mvdr
 from otfs_dsp.spatial.mvdr import MvdrBeamformer, combine, correlate
 
@@ -65,3 +67,17 @@ def test_a_silent_symbol_counts_as_loud():
     symbols[:10] = 0
     powers = MvdrBeamformer(symbols).weights(np.ones(2))[1]
     assert powers[:10].min() > 100 * powers[13:].max()
+
+
+@pytest.mark.parametrize("antennas", [1, 4, 19])
+def test_a_beam_is_each_symbols_weighted_sum_and_its_lead_takes_the_first_weights(antennas):
+    samples, weights = noise(3 + 5 * 7, antennas), noise(5, antennas, seed=1)
+    symbol_of = np.maximum(np.arange(len(samples)) - 3, 0) // 7
+    np.testing.assert_allclose(combine(samples, weights, 3), np.vecdot(weights[symbol_of], samples), atol=1e-5)
+
+
+def test_the_delay_profile_is_the_weighted_matched_filter():
+    beam, pilot, powers = noise(4 + 5 * 7), noise(5 * 7, seed=1), np.arange(1, 6, dtype=np.float32)
+    pattern = pilot.conj() / powers.repeat(7)
+    plain = np.abs(np.correlate(beam, pattern.conj())) ** 2 / np.sum(np.abs(pattern * beam[4:]) ** 2)
+    np.testing.assert_allclose(demodulator._delay_profile(beam, constant(pilot), powers), plain, rtol=1e-3)

@@ -7,6 +7,7 @@ from otfs_dsp import Link, Path
 from otfs_dsp.angle import steering
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.detectors.pursuit.beam import fit_beam
+from otfs_dsp.detectors.pursuit.series import TERMS, frame_series, series_of
 from otfs_dsp.modem import device_grid, modulate
 from otfs_dsp.pulse import raised_cosine
 from otfs_dsp.spatial.direction import fit_direction
@@ -54,7 +55,20 @@ def test_a_beam_gives_up_its_paths(changes, doppler_hz, rate, off_hz, knows_data
     found = fit_beam(link, 3, beam, start, data=data if knows_data else None)
     assert [path.delay_s * link.sample_rate for path in found] == pytest.approx([0.4, 4.7], abs=0.01)
     assert found[0].doppler_rate_hz_s == pytest.approx(rate, rel=0.01)
-    assert np.mean(np.abs(by_formula(link, found, data) - clean) ** 2) < 3e-7
+    most = 3e-7 if knows_data else 6e-7  # unknown data leak into the pilot window, and count as noise
+    assert np.mean(np.abs(by_formula(link, found, data) - clean) ** 2) < most
+    again = fit_beam(link, 3, beam, found, data=data, has_gains=True)
+    assert np.mean(np.abs(by_formula(link, again, data) - clean) ** 2) < 3e-7
+
+
+@pytest.mark.parametrize("rolloff", [0, 0.1, 0.25, 1])
+def test_a_frames_series_is_the_exact_one_weighted(rolloff):
+    link, rng = replace(NARROW, rolloff=rolloff), np.random.default_rng(0)
+    sent, amplitudes = complex_noise(rng, (link.frame_samples,)), rng.random(link.doppler_bins, np.float32)
+    exact = series_of(link, sent, link.delay_bins).reshape(TERMS, -1, link.doppler_bins) * amplitudes
+    halfway = 0.5 ** np.arange(TERMS)
+    error = halfway @ (frame_series(link, sent, amplitudes) - exact.reshape(TERMS, -1))
+    assert np.sum(np.abs(error) ** 2) < 10**-5.5 * np.sum(np.abs(exact[0]) ** 2)
 
 
 def test_weights_shut_out_bad_symbols_and_noise_has_no_path():

@@ -18,6 +18,7 @@ from otfs_dsp.packets.filter_bank import add_filtered
 from otfs_dsp.packets.filters import Filters, width
 from otfs_dsp.packets.packet import encode_packet, payload_limit
 from otfs_dsp.packets.refining import decode_and_refine
+from otfs_dsp.packets.turbo import TurboDecoder
 from tests.support import NARROWBAND, SMALL, detections, through, total_score
 
 LONE = replace(NARROWBAND, array=(1, 1), rolloff=0.25)
@@ -291,6 +292,24 @@ def test_clean_data_that_are_no_packet_skip_the_soft_decoder_and_are_still_cance
     monkeypatch.delattr(Trellis, "means")
     (result,) = decode_frame(LONE, grid_of(LONE, samples), [loud]).values()
     assert result.payload is None and np.mean(np.abs(result.means - data) ** 2) < 0.01
+
+
+def test_cells_that_only_seem_clean_after_soft_feedback_are_not_given_up():
+    device, rng = Device(0), np.random.default_rng(0)
+    cells = cells_of(LONE, device)[None]
+    noisy = cells + complex_noise(rng, cells.shape, 0.85)
+    rounds = iter([(noisy, 0.85), (noisy, 0.05), (cells, 0.05)])
+
+    class Overconfident:
+        best_snrs = np.array([1e3])
+
+        def estimate(self, means, variances, tolerance):
+            estimate, noise = next(rounds)
+            return estimate.copy(), np.full(variances.shape, noise, np.float32)
+
+    turbo = TurboDecoder(LONE, [0])
+    turbo.run(Overconfident())
+    assert turbo.results[0].payload == payload_of(LONE, device) and next(rounds, None) is None
 
 
 def test_noisy_data_that_are_weaker_than_their_pilot_still_reach_the_soft_decoder(monkeypatch):
