@@ -118,7 +118,7 @@ class BurstReceiver(StreamBlock):
 
     def end_run(self, run: Run) -> Iterator[Frame]:
         yield from self._frames(run, self._sic.finish())
-        del self._sic  # it holds about 30 frame times of samples
+        del self._sic  # it holds many frame times of samples
 
     def finish(self) -> Iterator[Frame]:
         yield from super().finish()

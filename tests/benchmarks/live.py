@@ -1,7 +1,7 @@
 """`otfs receive` on a pipe that is fed in real time, for docs/measurements/speed.md. It needs Linux's /proc.
 
     python -m tests.benchmarks.live [SECONDS] [--link NAME] [--load X] [--distinct SECONDS] [-- its options]
-    python -m tests.benchmarks.live SECONDS --loads X X ... [--link NAME]
+    python -m tests.benchmarks.live SECONDS --loads X X ... [--link NAME] [--calm SECONDS]
 
 The first form says whether it lasts: the packets lost, its memory over time, and the delay from the moment that a
 burst's last sample is due to the moment that its line is read. The second gives packets delivered against load, and
@@ -33,7 +33,6 @@ MEMORY_READINGS = 10
 IDLE = 0.08  # of a core
 CROWD_LOOP_S = 1.0
 CALM_LOAD = 0.5
-CALM_S = 10.0
 RECOVERED_DELAY_S = 1.5
 DRAIN_S = 10
 
@@ -153,12 +152,12 @@ def last(link_file, load, seconds, distinct_s, folder, options):
         print(f"from a burst's end to its line: median {median:.0f} ms, worst {worst:.0f} ms")
 
 
-def overload(link_file, loads, seconds, folder, options):
+def overload(link_file, loads, seconds, calm_s, folder, options):
     """Each crowd is followed by a calm. It has recovered once every packet of the calm comes promptly.
 
     A packet counts as delivered if its line comes while the crowd lasts, after its first quarter.
     """
-    calm = Traffic(link_file, CALM_LOAD, CALM_S, folder / "calm", seed=8)
+    calm = Traffic(link_file, CALM_LOAD, calm_s, folder / "calm", seed=8)
     print("load  offered/s  delivered/s  air skipped  recovered after")
     for load in loads:
         crowd = Traffic(link_file, load, min(seconds, CROWD_LOOP_S), folder / "crowd")
@@ -185,12 +184,13 @@ def main():
     parser.add_argument("--link", default="unslotted", choices=["unslotted", "fleet"])
     parser.add_argument("--load", type=float, default=2)
     parser.add_argument("--loads", type=float, nargs="+")
+    parser.add_argument("--calm", type=float, default=10, metavar="SECONDS")
     parser.add_argument("--distinct", type=float, default=600, metavar="SECONDS")
     given, rest = parser.parse_known_args()
     link_file, options = ROOT / f"recordings/{given.link}.toml", [word for word in rest if word != "--"]
     with tempfile.TemporaryDirectory() as scratch:
         if given.loads:
-            overload(link_file, given.loads, given.seconds, Path(scratch), options)
+            overload(link_file, given.loads, given.seconds, given.calm, Path(scratch), options)
         else:
             last(link_file, given.load, given.seconds, given.distinct, Path(scratch), options)
 

@@ -19,15 +19,20 @@ import zmq
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import blocks
-from otfs_dsp import Link
+from blocks.files.link_file import load_link
+from otfs_dsp import Link, pulse
+from otfs_dsp.bursts.downconverter import downconvert
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.detectors import DETECTORS, make_detector
 from otfs_dsp.detectors.paper.rows import Start
+from otfs_dsp.detectors.pursuit.series import frame_series
 from otfs_dsp.detectors.sensing import SensingOperator, pilot_bank
 from otfs_dsp.kernels import jit, memory, products
 from otfs_dsp.resample import matched_filter
 from otfs_dsp.spatial.correlation import correlate, doppler_grid
 from otfs_dsp.spatial.covariance import covariances
+from otfs_dsp.sync.differential_search import propose
+from otfs_dsp.sync.search_effort import plan_search
 from tests.benchmarks.reference import dense_baseline_s
 from tests.benchmarks.speed import Capture
 from tests.support import OTFS, ROOT, angle_frames, antenna_frames
@@ -162,6 +167,21 @@ def each_block(folder):
     measure("PacketDecoder", blocks.PacketDecoder(LINK), found)
 
 
+def burst_kernels(rng):
+    """The name, the operations and the action of each, on the unslotted link."""
+    link = load_link(ROOT / "recordings/unslotted.toml")
+    length, matched = link.frame_samples, matched_filter(link.rolloff, 2)
+    stream, carrier = complex_noise(rng, (2 * length, link.antennas)), complex_noise(rng, (2 * length,))
+    flops = (6 + 4 * matched.reach) * stream.size
+    yield "the down-converter", flops, lambda: downconvert(stream, carrier, 1.0, matched.filters, 0.3, 2.0, length)
+    values, effort = complex_noise(rng, (link.antennas, 4 * length)), plan_search(link, 2).in_subspace[False]
+    flops = link.devices * 2 * length * (5 * np.log2(2 * length) + 6) + 8 * values.size  # an FFT for each pilot
+    yield "the differential correlation", flops, lambda: propose(link, values, 2, effort)
+    sent, ones = complex_noise(rng, (length,)), np.ones(link.doppler_bins, np.float32)
+    flops = 5 * (pulse.tail(link.rolloff) // 2 + 1) * frame_series(link, sent, ones)[1:].size
+    yield "the path fit's Taylor series", flops, lambda: frame_series(link, sent, ones)
+
+
 def kernels(folder):
     print("The main kernels, on one core")
     jit.limit_threads(1)
@@ -179,9 +199,8 @@ def kernels(folder):
         print(f"  {name}: {rate / 1e9:.0f} GFLOP/s ({rate / peak:.0%} of that)")
 
     rng = np.random.default_rng(0)
-    matrix, rows, stream = complex_noise(rng, (75, 75)), complex_noise(rng, (15, 75, 64)), complex_noise(rng, (4464, 4))
+    matrix, rows = complex_noise(rng, (75, 75)), complex_noise(rng, (15, 75, 64))
     arithmetic("the small matrix product", 8 * 75 * rows.size, lambda: products.matmul(matrix, rows))
-    matched = matched_filter(0.25, 2)
     scanned = complex_noise(rng, (LINK.antennas, LINK.pilot_bins, LINK.doppler_bins))
     dopplers, size = len(doppler_grid(LINK)), LINK.pilot_bins
     # For each frequency: the products, their fold, a quarter of the Doppler DFT, and a share of the FFTs and powers.
@@ -191,7 +210,8 @@ def kernels(folder):
         flops * size * LINK.antennas * LINK.devices,
         lambda: correlate(LINK, scanned, pilot_bank(LINK), size),
     )
-    arithmetic("the matched filter", 4 * stream.size * matched.reach, lambda: matched.at(stream, 0.3, 2, range(2232)))
+    for name, flops, action in burst_kernels(rng):
+        arithmetic(name, flops, action)
     look = complex_noise(rng, (1, 13992, 16))  # two frame times of the fleet link; half of the matrix is computed
     arithmetic("the burst search's covariance, 16 antennas", 4 * 17 * look.size, lambda: covariances(look))
     devices, taps = np.divmod(np.arange(LINK.devices * LINK.pilot_bins), LINK.pilot_bins)

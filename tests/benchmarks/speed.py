@@ -4,7 +4,7 @@
 
 Both sides replay the same synthetic samples, in alternating runs, with start-up left out (see stopwatch.py). A figure
 is the median of the rounds' ratios, with the least and the most. Releases that are not given are made from git, in
-build/. It needs Linux.
+build/. It needs Linux. Each capture takes a few seconds, so that forking the workers and closing count for little.
 """
 
 import argparse
@@ -27,6 +27,12 @@ from tests.support import ROOT, through, write_capture, write_link
 COMMITS = {"1.1.0": "629df3a", "1.0.0": "2148bf3"}
 SEED = 7
 WARM_FRAMES = 6
+OLD_BURST, BURST = "otfs_dsp.acquisition.burst:Burst", "otfs_dsp.bursts.burst:Burst"
+STEPS = {  # the methods that do each, in 1.1.0 and now
+    "looks": (["otfs_dsp.acquisition.burst_search:BurstSearch.find"], ["otfs_dsp.sync.burst_search:BurstSearch.find"]),
+    "attempts and refits": ([f"{OLD_BURST}.attempt"], [f"{BURST}.attempt", f"{BURST}.refit"]),
+    "grids": ([f"{OLD_BURST}.filtered"], [f"{BURST}.frame"]),
+}
 
 
 class Stopwatch:
@@ -146,17 +152,35 @@ def show_serial_share(answers):
     print(f"  {'the share of processor time outside the workers':<56}{spread(share, '%')}", flush=True)
 
 
+def show_work_left_out(bench, capture):
+    """What 1.1.0 would gain if it took each step only as often as we do, at its own cost for a step."""
+    old, new = (
+        bench.stopwatch(release).run(
+            **capture.command(release), cores=1, steps=[step for sides in STEPS.values() for step in sides[side]]
+        )
+        for side, release in enumerate(("1.1.0", "now"))
+    )
+    spared_s = 0.0
+    for label, ([old_step], steps) in STEPS.items():
+        old_calls, old_s = old["steps"][old_step]
+        calls = sum(new["steps"][step][0] for step in steps)
+        spared_s += old_s * (1 - calls / old_calls)
+        print(f"    {label} for a packet: {calls / new['packets']:.2f} against {old_calls / old['packets']:.2f}")
+    print(f"    the steps that are left out give a ratio of {old['processor_s'] / (old['processor_s'] - spared_s):.2f}")
+
+
 def shipped(name, **changes):
     return replace(load_scenario(ROOT / f"recordings/{name}.toml"), **changes)
 
 
 def unslotted(bench):
     """The unslotted link at a load of 4"""
-    capture = bench.capture(shipped("unslotted", load=4), 200)
+    capture = bench.capture(shipped("unslotted", load=4), 600)
     sides = {"old": ("1.1.0", 1), "one": ("now", 1), "old_default": ("1.1.0", 2), "default": ("now", 2)}
     runs = bench.rounds(capture, **sides, old_call=("1.1.0", 2, "receive"), call=("now", 2, "receive"))
     compare("times less processor time, on one core", runs["old"], runs["one"], "processor_s")
     show_cost(capture, runs["one"])
+    show_work_left_out(bench, capture)
     compare("times sooner on two cores, by the command", runs["old_default"], runs["default"], "wall_s")
     compare("times sooner on two cores, by blocks.receive", runs["old_call"], runs["call"], "wall_s")
 
@@ -165,7 +189,7 @@ def workers(bench):
     """Two workers against one core, on the unslotted link at a load of 4"""
     from tests.flowgraphs.conftest import LoopbackCluster
 
-    capture = bench.capture(shipped("unslotted", load=4), 500)
+    capture = bench.capture(shipped("unslotted", load=4), 1500)
     cluster = LoopbackCluster(bench.folder)
     try:
         cluster.mend()
@@ -186,6 +210,7 @@ def fleet(bench):
     capture = bench.capture(shipped("fleet"), 16)
     runs = bench.rounds(capture, old=("1.1.0", 1), one=("now", 1))
     compare("times less processor time, on one core", runs["old"], runs["one"], "processor_s")
+    show_work_left_out(bench, capture)
     capture = bench.capture(shipped("fleet"), 64)
     runs = bench.rounds(capture, one=("now", 1), local=("now", 2, "--workers", 2))
     show_cost(capture, runs["one"])
@@ -195,7 +220,7 @@ def fleet(bench):
 
 def noise(bench):
     """Noise alone"""
-    for name, frames in (("unslotted", 1000), ("fleet", 200)):
+    for name, frames in (("unslotted", 3000), ("fleet", 200)):
         capture = bench.capture(shipped(name, load=0), frames)
         runs = bench.rounds(capture, old=("1.1.0", 1), one=("now", 1))
         compare(f"{name}: times less processor time, on one core", runs["old"], runs["one"], "processor_s")

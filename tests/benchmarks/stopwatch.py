@@ -2,7 +2,8 @@
 
 It reads a request in JSON from each line of its input, and answers on a line. A request has `words` for the command,
 or `receive` with the arguments of `blocks.receive`. A `warm` one runs in this process, and so loads its kernels. Any
-other runs in a fork of it, on its `cores`, and so starts with everything imported and loaded.
+other runs in a fork of it, on its `cores`, and so starts with everything imported and loaded. If it has
+`steps`, which are methods as "module:Class.method", the answer also gives each one's calls and processor time.
 """
 
 import gc
@@ -10,6 +11,7 @@ import io
 import json
 import logging
 import os
+import pkgutil
 import sys
 import time
 from contextlib import redirect_stderr, redirect_stdout, suppress
@@ -49,15 +51,32 @@ def receive(path, antennas, link, sample_rate):
     return lambda: (device.packet.payload for frame in frames for device in frame.detection.devices)
 
 
+def count_calls(step):
+    """Returns [calls, seconds], which grows with each call of this method."""
+    owner, _, name = step.rpartition(".")
+    owner, tally = pkgutil.resolve_name(owner), [0, 0.0]
+    method = getattr(owner, name)
+
+    def counted(*arguments):
+        began = time.thread_time()
+        result = method(*arguments)
+        tally[:] = tally[0] + 1, tally[1] + time.thread_time() - began
+        return result
+
+    setattr(owner, name, counted)
+    return tally
+
+
 def timed(request):
     """Seconds to the end and to the last line, its own processor time and its children's, and the distinct packets."""
+    tallies = {step: count_calls(step) for step in request.get("steps", ())}
     before, began = os.times(), (time.perf_counter(), time.process_time())
     payloads = replay(request["words"]) if "words" in request else receive(*request["receive"])
     wall_s, own_s = time.perf_counter() - began[0], time.process_time() - began[1]
     after = os.times()
     children_s = after.children_user + after.children_system - before.children_user - before.children_system
     times = {"wall_s": wall_s, "last_line_s": Output.written_at - began[0], "own_s": own_s, "children_s": children_s}
-    return times | {"packets": len(set(payloads()) - {None})}
+    return times | {"packets": len(set(payloads()) - {None}), "steps": tallies}
 
 
 def use_cores(count):
