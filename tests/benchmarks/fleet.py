@@ -1,7 +1,7 @@
 """The figures of docs/measurements/fleet.md. Run `python -m tests.benchmarks.fleet [--packets N] [SECTION ...]`.
 
 The world is recordings/fleet.toml, and the IQ is synthetic. The receiver was tuned on seed 1000; these use another.
-A point of 10,000 packets takes about a minute of processor time, and the whole about ten.
+A point of 10,000 packets takes under a minute of processor time, and the whole about six.
 """
 
 import argparse

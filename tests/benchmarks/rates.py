@@ -80,7 +80,7 @@ def crowds():
         case("A pass at 17 degrees", Link(max_doppler_hz=48e3, wideband=True, code_rate=rate), 40, propagation=LOW_PASS)
     for snr_db in -28, -31:
         case(f"{snr_db} dB", Link(code_rate="1/16"), 10, snr_db=snr_db)
-    for active in 300, 350:
+    for active in 300, 350, 400:
         case("1000 devices, at 0 dB", Link(devices=1000), active, snr_db=0)
 
 
