@@ -31,7 +31,7 @@ _IN_TIME = (Domain.STREAM, Domain.ANTENNA_IQ)  # the domains whose captures foll
 _PHASE = "spatial:phase_offset"
 _MAX_GAPS_NAMED = 10
 _CHUNK_VALUES = 1 << 17  # a judgement: 1 MiB, beside which the fixed cost of a message is small
-_MAX_CHUNK_FRAMES = 8  # half of what an edge between hosts accepts
+_MAX_CHUNK_FRAMES = 16  # as many as an edge between hosts is sure to accept
 
 
 class Playback:

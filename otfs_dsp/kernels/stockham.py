@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from otfs_dsp.kernels.dft import constant
 from otfs_dsp.kernels.jit import inlined, inner
@@ -19,6 +20,7 @@ SCRATCH = 4
 
 _BLOCK = 5  # sums that `product` keeps in registers: ten of the sixteen that AVX2 has
 _MAX_BUTTERFLY = 5  # the largest radix that is written out; a larger prime goes through a matrix
+_MAX_PADDING = 1.1  # times the least size; more cannot be repaid by one stage fewer, and costs memory
 _HALF = np.float32(0.5)
 _SIN_60 = np.float32(np.sqrt(0.75))
 _COS_72, _COS_144 = np.cos(np.radians([72, 144])).astype(np.float32)
@@ -61,6 +63,19 @@ def dft_plan(size: int, sign: int) -> Plan:
         done *= radix
     tables = np.array(radices), constant(np.concatenate(twiddles)), np.array(tones, np.float32)
     return Plan(size, *tables, np.float32(sign))
+
+
+@lru_cache(maxsize=16)
+def quickest_size(least: int) -> int:
+    """The size, of at least `least`, for which `transform` passes over the fewest vectors.
+
+    >>> quickest_size(4464), quickest_size(6996)
+    (4500, 7500)
+    """
+    sizes = [scipy.fft.next_fast_len(least, real=True)]
+    while sizes[-1] < _MAX_PADDING * least:
+        sizes.append(scipy.fft.next_fast_len(sizes[-1] + 1, real=True))
+    return min(sizes, key=lambda size: size * len(dft_plan(size, +1).radices))
 
 
 @inner

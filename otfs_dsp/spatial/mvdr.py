@@ -113,7 +113,7 @@ def _measure(
     if span < count:
         local = _window_means(by_symbol, firsts, span)
         by_chance = antennas**2 / (span * length)
-        if _scatter(local, overall[0], inverse[0]) > _UNSTEADY * by_chance:
+        if _strays(local, overall[0], inverse[0], _UNSTEADY * by_chance):
             return local, loaded_inverses(local, loading), window_of
     return overall, inverse, np.zeros(count, np.intp)
 
@@ -179,8 +179,8 @@ def _window_means(covariances: np.ndarray, firsts: np.ndarray, span: int) -> np.
 
 
 @inner
-def _scatter(covariances: np.ndarray, mean: np.ndarray, inverse: np.ndarray) -> float:
-    """How far some covariances stray from their mean, once whitened: the mean of trace((mean^-1 (R - mean))^2)."""
+def _strays(covariances: np.ndarray, mean: np.ndarray, inverse: np.ndarray, limit: float) -> bool:
+    """Whether some covariances lie far from their mean: the mean of trace((mean^-1 (R - mean))^2) passes a limit."""
     count, antennas, _ = covariances.shape
     excess = np.empty((antennas, antennas), np.complex128)
     total = 0.0
@@ -193,7 +193,9 @@ def _scatter(covariances: np.ndarray, mean: np.ndarray, inverse: np.ndarray) -> 
         for a in range(antennas):
             for b in range(antennas):
                 total += (excess[a, b] * excess[b, a]).real
-    return total / count
+        if total > limit * count:
+            return True
+    return False
 
 
 @kernel

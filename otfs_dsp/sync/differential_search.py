@@ -16,7 +16,7 @@ from otfs_dsp.kernels.memory import empty
 from otfs_dsp.kernels.phasors import phasors
 from otfs_dsp.kernels.products import read_only, scaled, squared
 from otfs_dsp.kernels.split_simd import filled, load, power, store, where_above
-from otfs_dsp.kernels.stockham import Plan, dft_plan, in_scratch, transform
+from otfs_dsp.kernels.stockham import Plan, dft_plan, in_scratch, quickest_size, transform
 from otfs_dsp.kernels.tiles import to_tiles
 from otfs_dsp.link import Link
 from otfs_dsp.modem import pilot_waveform
@@ -66,7 +66,7 @@ def table_bytes(link: Link, effort: Effort) -> int:
 
 def _fft_size(link: Link) -> int:
     """Enough for a frame time of starts, and a frame after the last of them."""
-    return scipy.fft.next_fast_len(2 * link.frame_samples, real=True)
+    return quickest_size(2 * link.frame_samples)
 
 
 def _symbol_peaks(link: Link, values: np.ndarray, ratio: int, table: np.ndarray) -> np.ndarray:

@@ -152,12 +152,14 @@ def _first_open(
     Those before it, from `first_free` on, join the ring `quiet`. Also returns the new count of those `learned`.
     """
     index = 0
+    noise = mean_covariance(quiet[: max(min(learned, _REMEMBERED), 1)])
     while index < first or index + SLICES <= len(slices):
-        known = quiet[: min(learned, _REMEMBERED)]
-        if index >= first and _may_start(slices[index + 1 : index + SLICES], known, snr, length, is_cautious):
+        known = min(learned, _REMEMBERED)
+        if index >= first and _may_start(slices[index + 1 : index + SLICES], noise, known, snr, length, is_cautious):
             break
         if index >= first_free and np.isfinite(np.trace(slices[index]).real):
             learned = _join_ring(quiet, learned, slices[index : index + 1])
+            noise = mean_covariance(quiet[: min(learned, _REMEMBERED)])
         index += 1
     return index, learned
 
@@ -173,13 +175,15 @@ def _join_ring(ring: np.ndarray, learned: int, slices: np.ndarray) -> int:
 
 
 @kernel
-def _may_start(later: np.ndarray, quiet: np.ndarray, snr: float, length: int, is_cautious: bool) -> bool:
-    """Whether a burst of at least this SNR may fill the `later` slices, each of `length` samples; or the noise fell."""
-    if len(quiet) < len(later):
+def _may_start(later: np.ndarray, noise: np.ndarray, known: int, snr: float, length: int, is_cautious: bool) -> bool:
+    """Whether a burst of at least this SNR may fill the `later` slices, each of `length` samples; or the noise fell.
+
+    The `noise` is the mean of so many `known` slices.
+    """
+    if known < len(later):
         return True
-    noise = mean_covariance(quiet)
     window = mean_covariance(later)
-    error = _relative_error(len(later), len(quiet), length)
+    error = _relative_error(len(later), known, length)
     clear_change = 1 + _CLEAR * 2 * np.sqrt(len(noise)) * error
     if not is_below(noise, clear_change, window):
         return True
@@ -191,7 +195,7 @@ def _may_start(later: np.ndarray, quiet: np.ndarray, snr: float, length: int, is
     # Its first slices must show it too, or it starts later. A burst that is too weak to decode is given more room.
     head_snr = snr / 4 if is_below(window, 1 + 2 * snr, noise) else snr
     for head in range(1, len(later) // 2 + 1):
-        error = _relative_error(head, len(quiet), length)
+        error = _relative_error(head, known, length)
         if is_below(mean_covariance(later[:head]), (1 + head_snr) * (1 - _DEVIATIONS * error), noise):
             return False
     return True
