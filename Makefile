@@ -11,7 +11,7 @@ test: .venv/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 docs: .venv/installed-for-docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/site

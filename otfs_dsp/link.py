@@ -192,7 +192,7 @@ class Link:
 
     def __eq__(self, other: object) -> bool:
         """Every cache is keyed by the link, so this and the hash are kept cheap."""
-        return isinstance(other, Link) and self._values == other._values
+        return self._values == other._values if isinstance(other, Link) else NotImplemented
 
     def __hash__(self) -> int:
         return self._hash
