@@ -231,6 +231,6 @@ class BurstReceiver(StreamBlock):
 
 
 def _in_batches(frames: Iterator[Frame]) -> Iterator[Frame]:
-    """The same frames, several at a time. The code that takes them then stays in the cache, and runs twice as fast."""
+    """The same frames, several at a time, so that the code that takes them stays in the cache."""
     while batch := list(islice(frames, _BATCH)):
         yield from batch

@@ -100,7 +100,7 @@ class TurboDecoder:
 
     def run(self, equaliser: LinearEqualiser, first_tolerance: float = ROUGH) -> None:
         """Go round until every packet is decoded, or no more can be."""
-        totals = [self._total_variance() if self.results else float(len(self._ids))] * 2
+        totals = [self._total_variance()] * 2
         for count in range(_MAX_ROUNDS):
             latest = self._equalise_and_decode(equaliser, FINE if count else first_tolerance)
             failed = self.waiting

@@ -61,7 +61,7 @@ def fit_beam(
     window = window_of(link, length)
     direction = paths[0].direction
     lead = lead_of(link, direction)
-    rows = rows_of(link, window, paths, level if has_gains else np.inf)
+    rows = rows_of(link, window, paths, level if has_gains else np.inf)  # mere guesses start with gains of 0
     rows = fit_paths(series, window, cells, rows, lead, _NOISE_FLOOR, not has_gains).paths
     return tuple(sorted(physical_paths(link, window, rows, level, direction), key=lambda path: path.delay_s))
 
