@@ -86,6 +86,7 @@ snr_db = 20
 [multipath]
 paths = 1
 """
+FLEET = BURSTS.replace("version = 2", "version = 3").replace("devices = 3", "devices = 1_000_000\nshared_pilots = 4")
 
 
 def otfs(*arguments):
@@ -142,6 +143,24 @@ def record_version_2():
     Path("budget.json").write_bytes(otfs("budget", "--config", "pass.toml", "--json"))
 
 
+def record_version_3():
+    """A link with shared pilots: its burst, stream, lines and estimates, and a compact frame's message."""
+    Path("fleet.toml").write_text(FLEET)
+    link = load_scenario("fleet.toml").link
+    burst = blocks.transmit(link, 765_432, b"hi", 240e3, pilot=3)
+    burst.astype("<c8").tofile("fleet-burst.cf32")
+    samples = np.pad(burst, 500)[:, None] * np.array([1, 0.5j])
+    samples += 0.01 * np.random.default_rng(0).standard_normal((len(samples), 4)).view(complex)
+    chunk = blocks.Frame(link, blocks.Domain.STREAM, samples, sample_rate=240e3, time_ns=10**18)
+    blocks.SigmfSink("v3-stream").drain([chunk])
+    blocks.SigmfSink("v3-detections").drain(blocks.BurstReceiver(link, 240e3).process([chunk]))
+    (compact,) = blocks.BurstReceiver(link, 240e3, grids=False).process([chunk])
+    meta, *data = message.encode(compact)
+    Path("v3-message.json").write_bytes(meta)
+    Path("v3-message.bin").write_bytes(b"".join(data))
+    Path("v3-lines.jsonl").write_bytes(otfs("replay", "v3-stream", "--json", "--estimates", "v3-estimates"))
+
+
 def main(checkout):
     Path("link.toml").write_text(LINK)
     Path("pass.toml").write_text(PASS)
@@ -149,6 +168,7 @@ def main(checkout):
     Path("pilots.toml").write_text(LINK.replace("[1, 2]\n", '[1, 2]\npilots = "pilots.npy"\n'))
     record()
     record_version_2()
+    record_version_3()
     otfs("simulate", "--config", "pilots.toml", "--frames", "1", "--detector", "pursuit", "--record", "pilots")
     Path("lines.jsonl").write_bytes(otfs("replay", "iq-cf32_le", "--detector", "pursuit", "--json", "--estimates", "."))
     Path("sweep.toml").write_text(LINK + SWEEP)
@@ -162,7 +182,7 @@ def main(checkout):
             path.stem: list(map(contents, blocks.SigmfSource(path))) for path in sorted(Path().glob("*.sigmf-meta"))
         },
         "later": {
-            path.stem: list(map(later_contents, blocks.SigmfSource(path))) for path in Path().glob("v2-*.sigmf-meta")
+            path.stem: list(map(later_contents, blocks.SigmfSource(path))) for path in Path().glob("v?-*.sigmf-meta")
         },
         "names": manual_names(checkout),
         "members": members(),

@@ -11,18 +11,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from blocks import Detector, EstimatesSink, JsonSink, PacketDecoder, SigmfSource
+from blocks import Detector, EstimatesSink, JsonSink, PacketDecoder, SigmfSource, transmit
 from blocks.runtime import message
 from flowgraphs import load_scenario
 from flowgraphs.experiments import load_study, run_study
 from otfs_dsp import Impairments, Multipath
 from otfs_dsp.moved import MOVED
+from tests.on_air import command
 from tests.released import interface
 from tests.released.contents import contents, later_contents
 from tests.support import otfs, through
 
 RELEASES = sorted(Path(__file__).parent.glob("*.*.*/"))
 SINCE_VERSION_2 = RELEASES[1:]
+SINCE_VERSION_3 = RELEASES[2:]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -104,6 +106,30 @@ class TestVersion2:
         now = interface.named_members([name for name in old if "." not in name.partition(":")[2]])
         assert not old.keys() - now.keys()
         assert not {name for name, parameters in old.items() if parameters and not accepts(parameters, now[name])}
+
+
+@pytest.mark.parametrize("files", SINCE_VERSION_3, ids=lambda folder: folder.name)
+class TestVersion3:
+    def test_a_compact_message_is_read_and_is_written_alike(self, files):
+        parts = [(files / f"v3-message.{suffix}").read_bytes() for suffix in ("json", "bin")]
+        frame = message.decode(parts)
+        (whole,) = SigmfSource(files / "v3-detections")
+        assert frame.is_compact and frame.detection.devices == whole.detection.devices
+        assert np.allclose(frame.detection.channel, whole.detection.channel, atol=1e-4)
+        meta, *data = message.encode(frame)
+        assert json.loads(meta) == json.loads(parts[0]) and b"".join(data) == parts[1]
+
+    def test_a_burst_on_a_shared_pilot_is_sent_alike(self, files):
+        burst = transmit(files / "fleet.toml", 765_432, b"hi", 240e3, pilot=3)
+        assert np.allclose(burst, np.fromfile(files / "fleet-burst.cf32", "<c8"), atol=1e-4)
+
+    def test_a_stream_gives_its_line_and_estimates(self, files, tmp_path):
+        new = json.loads(command("replay", files / "v3-stream", "--json", "--estimates", tmp_path).stdout)
+        old = json.loads((files / "v3-lines.jsonl").read_text())
+        assert not missing(old, new) and new["time"] == old["time"]
+        assert [new["devices"][0][key] for key in ("id", "pilot", "payload")] == [765_432, 3, "6869"]
+        with np.load(files / "v3-estimates/frame-000000.npz") as was, np.load(tmp_path / "frame-000000.npz") as now:
+            assert all(np.linalg.norm(now[key] - was[key]) <= 0.05 * np.linalg.norm(was[key]) for key in was)
 
 
 def test_a_message_is_read_and_is_written_alike(files):
