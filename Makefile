@@ -1,17 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test docs bench accuracy check-install check-minimums
+.PHONY: demo quick test docs bench accuracy check-install check-minimums
 
 demo: .venv/installed
 	$(BIN)/otfs replay recordings/paper
 	$(BIN)/otfs simulate
 
+quick: .venv/installed-for-tests
+	$(BIN)/pytest -n 2 --dist worksteal -q -m 'not slow'
+
 test: .venv/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal --durations 10
 
 docs: .venv/installed-for-docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/site

@@ -22,7 +22,8 @@ from blocks.network_sink import NetworkSink
 from blocks.network_source import NetworkSource
 from blocks.packet_decoder import PacketDecoder
 from blocks.pipe_source import PipeSource
-from blocks.receiver.receiving import receive
+from blocks.receiver.receiver import Receiver
+from blocks.receiver.receiving import listen, receive
 from blocks.report import plots
 from blocks.report_sink import ReportSink
 from blocks.resampler import Resampler
@@ -36,6 +37,7 @@ from blocks.scoring_sink import ScoringSink
 from blocks.sfft_receiver import SfftReceiver
 from blocks.sigmf_sink import SigmfSink
 from blocks.sigmf_source import SigmfSource
+from blocks.stream.base import StreamBlock
 from blocks.transmitter.transmitting import transmit
 
 __all__ = [
@@ -68,6 +70,7 @@ __all__ = [
     "PacketDecoder",
     "PipeSource",
     "Port",
+    "Receiver",
     "Replicas",
     "ReportSink",
     "Resampler",
@@ -77,6 +80,8 @@ __all__ = [
     "SigmfSource",
     "Sink",
     "Source",
+    "StreamBlock",
+    "listen",
     "plots",
     "receive",
     "transmit",

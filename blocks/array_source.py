@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blocks.recording.utc import format_utc
 from blocks.runtime.block import Port, Source
 from blocks.runtime.frame import Domain, Frame
 from blocks.stream.source_setup import Basis, Setting, SourceSetup
+from blocks.stream.utc import format_utc
 from otfs_dsp import InputError, Link
 from otfs_dsp.errors import check_integer, check_number
 

@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from blocks.runtime.block import Port
 from blocks.runtime.frame import MISSED, Domain, Frame, no_grid
 from blocks.stream.base import Run, StreamBlock
@@ -19,6 +19,7 @@ from otfs_dsp.angle import to_angle
 from otfs_dsp.bursts.burst import Burst
 from otfs_dsp.bursts.sic import DEPTH, SicReceiver
 from otfs_dsp.compact import CompactDetection
+from otfs_dsp.diagnostics.diagnosis import UNEXPLAINED
 from otfs_dsp.frontend.cleaning import check_calibration
 from otfs_dsp.modem import demodulate
 from otfs_dsp.resample import oversampling
@@ -27,11 +28,10 @@ from otfs_dsp.shared_pilots import from_air, id_warning
 log = logging.getLogger("otfs")
 
 _LEEWAY = 2  # samples that a whole burst may seem to stick out of a capture, by an error in its timing
-_ID_WARNINGS = 3  # in one period of the log; a judgement
 _BATCH = 16  # frames; as many as an edge queues at its sending end
 _CROWDED = (
     "too many bursts fail to decode, as in a crowd or with the wrong code_rate; "
-    "some were left untried in %.0f%% of the latest frame times"
+    "some were left untried in {:.0%} of the latest frame times"
 )
 
 
@@ -97,8 +97,6 @@ class BurstReceiver(StreamBlock):
         self.count = 0
         self._blanker = NanBlanker(self._to_source)
         self._cuts = CutBursts(self._ratio * self.link.frame_samples, self._to_source)
-        self._id_log = RateLimitedLog(limit=_ID_WARNINGS)
-        self._crowd_log = RateLimitedLog()
 
     def begin_run(self, run: Run) -> None:
         first, last = (self._time(run, edge / self._to_source) for edge in self.wanted)
@@ -111,22 +109,21 @@ class BurstReceiver(StreamBlock):
             samples = samples * self._correction
         starved_before = self._sic.starved_count
         yield from _in_batches(self._frames(run, self._sic.push(samples)))
-        if self._sic.starved_count > starved_before:
-            self._crowd_log.warn(_CROWDED, 100 * self._sic.starved_count / self._sic.slot_count)
+        starved = self._sic.starved_count - starved_before
+        if starved:
+            text = _CROWDED.format(self._sic.starved_count / self._sic.slot_count)
+            notify("crowded frame times", text, place=self._place(run, self._sic.settled), count=starved)
         self._cuts.settle(self._position(run, self._sic.settled))
-        run.timeline.forget(run.end - self._memory_frame_times * self._ratio * self.link.frame_samples)
 
     def end_run(self, run: Run) -> Iterator[Frame]:
         yield from self._frames(run, self._sic.finish())
         del self._sic  # it holds many frame times of samples
 
-    def finish(self) -> Iterator[Frame]:
+    def finish(self) -> Iterator[Frame | None]:
         yield from super().finish()
         self._cuts.finish()
-        self._id_log.flush()
-        self._crowd_log.flush()
         if self.warns and not self.count:
-            log.warning("no burst was found; check that the link parameters and pilots are the transmitters'")
+            log.warning("no burst was found; %s", UNEXPLAINED)
 
     def _frames(self, run: Run, groups: Iterator[list[Burst]]) -> Iterator[Frame]:
         """The frames of some groups of bursts, with those of the true bursts that were missed in their places."""
@@ -150,11 +147,11 @@ class BurstReceiver(StreamBlock):
         """The frame of the bursts that share one. The first of them arrives at the time `arrival`."""
         link = self.link
         start = round(arrival / link.frame_samples) * link.frame_samples if self.aligned else arrival
-        sample_start = max(round(self._position(run, start) * self._to_source), 0)
+        sample_start = self._place(run, start)
         position = sample_start / self._to_source
         origin = self._time(run, position)
 
-        found = [self._device(burst, origin) for burst in sorted(group, key=lambda burst: burst.pilot)]
+        found = [self._device(burst, origin, sample_start) for burst in sorted(group, key=lambda burst: burst.pilot)]
         devices = [device for device, _ in found]
         noise_variance = group[0].noise_variance(self._sic.residual(group[0]), origin)
         return Frame(
@@ -169,13 +166,13 @@ class BurstReceiver(StreamBlock):
             time_ns=run.timeline.time_ns(position),
         )
 
-    def _device(self, burst: Burst, origin: float) -> tuple[Device, np.ndarray]:
+    def _device(self, burst: Burst, origin: float, place: int) -> tuple[Device, np.ndarray]:
         """A burst as it is reported in the frame at `origin`, and what multiplies its paths at each antenna."""
         device, signature = burst.device(origin)
         device = from_air(self.link, Device(device.id, device.paths, Packet(burst.payload)))
         warning = id_warning(self.link, device)
         if warning:
-            self._id_log.warn("%s", warning)
+            notify("ids beyond the fleet", warning, place=place)
         return device if self.decode else replace(device, packet=None), signature
 
     def _detection(
@@ -224,6 +221,10 @@ class BurstReceiver(StreamBlock):
     def _position(self, run: Run, time: float) -> float:
         """From samples of the link since a run began, to the stream's own count."""
         return run.origin + time * self._ratio
+
+    def _place(self, run: Run, time: float) -> int:
+        """From samples of the link since a run began, to the source's count."""
+        return max(round(self._position(run, time) * self._to_source), 0)
 
     def _time(self, run: Run, position: float) -> float:
         """The inverse of `_position`."""

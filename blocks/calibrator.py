@@ -59,7 +59,7 @@ class Calibrator(StreamBlock):
     def _with_margins(self, chunk: Frame) -> np.ndarray:
         """A chunk's samples, and those that the filter reaches on each side.
 
-        Past the ends of the run they are the mean, since zeros would make a step of a radio's DC.
+        Past the ends of the run they are the mean of the nearest, since zeros would make a step of a radio's DC.
         """
         wanted_first = chunk.sample_start - self._correction.reach
         wanted_end = _end_of(chunk) + self._correction.reach
@@ -67,7 +67,9 @@ class Calibrator(StreamBlock):
         end = min(wanted_end, self._buffer.end)
         samples = self._buffer.read(first, end - first)
         missing = (first - wanted_first, wanted_end - end)
-        return np.pad(samples, (missing, (0, 0)), "mean") if any(missing) else samples
+        if not any(missing):
+            return samples
+        return np.pad(samples, (missing, (0, 0)), "mean", stat_length=self._correction.reach)
 
 
 def _end_of(chunk: Frame) -> int:

@@ -43,7 +43,6 @@ class Cleaner(StreamBlock):
         self._rate = sample_rate or link.sample_rate
         check_coverage(link, self._rate, frequency_hz)
         self.input = self.output = Port(Domain.STREAM, link, sample_rate)
-        self._sample_rate = sample_rate
         self._oversampling = self._rate / link.sample_rate
         self._centre = (link.carrier_hz - (frequency_hz or link.carrier_hz)) / self._rate
         self._gains = None if calibration is None else check_calibration(link, calibration)
@@ -57,13 +56,10 @@ class Cleaner(StreamBlock):
         super().start()
         self._log = InterferenceLog(self.link, self._rate, self._centre, self._gains)
         self._dc: np.ndarray | None = None
-        self._number = 0
-        self._lost = 0  # samples that no output chunk has reported yet
 
     def begin_run(self, run: Run) -> None:
         self._buffer = SampleBuffer(run.origin, self.link.antennas)
         self._given = run.origin  # the position of the next output sample
-        self._lost += run.lost
 
     def extend_run(self, run: Run, chunk: Frame) -> Iterator[Frame]:
         self._buffer.append(chunk.samples)
@@ -72,12 +68,16 @@ class Cleaner(StreamBlock):
     def end_run(self, run: Run) -> Iterator[Frame]:
         return self._release(run, ended=True)
 
+    def held_from(self, run: Run) -> float:
+        return self._given
+
     def _release(self, run: Run, ended: bool) -> Iterator[Frame]:
         pieces = list(self._cleaned_windows(run, ended))
         if pieces:
-            yield from self._chunks(run, np.concatenate(pieces) if len(pieces) > 1 else pieces[0], ended)
+            samples = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+            yield from self.chunks(run, samples, self._given)
+            self._given += len(samples)
             self._buffer.discard(self._given - self._window)
-            run.timeline.forget(self._given)
 
     def _cleaned_windows(self, run: Run, ended: bool) -> Iterator[np.ndarray]:
         """The middle of each window that is complete. A run's last window ends with it, and overlaps the one before."""
@@ -110,26 +110,3 @@ class Cleaner(StreamBlock):
             return samples
         self._dc = residual if self._dc is None else self._dc + residual
         return samples - residual
-
-    def _chunks(self, run: Run, samples: np.ndarray, ended: bool) -> Iterator[Frame]:
-        """The next output samples, cut wherever the tags change or the clock steps."""
-        first = self._given
-        last = first + len(samples)
-        while self._given < last:
-            start = self._given
-            end = int(min(run.timeline.next_change(start), last))
-            yield Frame(
-                self.link,
-                Domain.STREAM,
-                samples[start - first : end - first],
-                self._number,
-                start,
-                self._lost,
-                self._sample_rate,
-                truth=run.timeline.take_truth(start, math.inf if ended and end == last else end),
-                tags=run.timeline.tags(start, end),
-                time_ns=run.timeline.time_ns(start),
-            )
-            self._number += 1
-            self._given = end
-            self._lost = 0

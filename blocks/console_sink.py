@@ -4,10 +4,10 @@ import shutil
 import sys
 from typing import TextIO
 
-from blocks.recording.utc import format_utc
 from blocks.report.words import describe_packet, device_name, frame_word, time_of_day
 from blocks.runtime.block import Port, Sink
 from blocks.runtime.frame import Domain, Frame, is_missed_burst
+from blocks.stream.utc import format_utc
 from otfs_dsp import Device, Link
 from otfs_dsp.metrics import decibels
 

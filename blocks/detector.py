@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
+from blocks.notices.log import notify
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import MISSED, Domain, Frame
 from otfs_dsp import Detection, InputError, Link
@@ -43,7 +44,7 @@ class Detector(Block):
             yield frame.replace(domain=Domain.DETECTIONS, detection=no_detection(self.link))
             return
         if not are_finite(frame.samples):
-            log.warning("frame %d holds NaN or infinity, and is skipped", frame.number)
+            notify("frames of NaN", f"frame {frame.number} holds NaN or infinity, and is skipped")
             return
         known = {"ramps": self._ramps(frame)} if self.known_phase else {}
         detection = self._detect(self.link, frame.samples[: self.link.pilot_bins].copy(), **known)

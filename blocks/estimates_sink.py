@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from blocks.files.whole_file import replacing
 from blocks.runtime.block import Port, Sink
 from blocks.runtime.frame import Domain, Frame, is_missed_burst
 from otfs_dsp import Detection, InputError, Link
@@ -44,10 +45,8 @@ class EstimatesSink(Sink):
             return
         while self._stale:
             self._stale.pop().unlink(missing_ok=True)
-        draft = self.folder / "frame.tmp"
-        with draft.open("wb") as file:
+        with replacing(self.folder / f"frame-{frame.number:06d}.npz") as file:
             np.savez(file, version=FORMAT_VERSION, **_arrays(frame.link, frame.detection))
-        draft.replace(self.folder / f"frame-{frame.number:06d}.npz")
 
 
 def _arrays(link: Link, detection: Detection) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 
+from blocks.notices.log import notify
 from blocks.notices.slot_watch import SlotWatch
 from blocks.runtime.frame import Frame
 from blocks.stream.buffer import SampleBuffer
@@ -36,7 +37,7 @@ class FrameSynchroniser(FrameCutter):
         self._watch = SlotWatch(self.link, self._to_source)
         self._diagnosis = Diagnosis(self.link)
 
-    def work(self, frame: Frame) -> Iterator[Frame]:
+    def work(self, frame: Frame) -> Iterator[Frame | None]:
         if self.warns and not self.count and self._to_source == 1:  # resampling hides what was wrong with a capture
             self._diagnosis.feed(frame.samples)
         return super().work(frame)
@@ -51,11 +52,13 @@ class FrameSynchroniser(FrameCutter):
                 self._watch.note(found.start, found.out_of_slot)
             else:
                 place = max(round(found.start * self._to_source), 0)
-                self._log.warn("a frame near sample %d is cut or has lost samples, and is skipped", place)
+                notify(
+                    "cut frames", f"a frame near sample {place} is cut or has lost samples, and is skipped", place=place
+                )
         needed_by_watch = self._watch.check(buffer.read, buffer.end, ended)
         buffer.discard(min(self._tracker.oldest_needed, needed_by_watch))
 
-    def finish(self) -> Iterator[Frame]:
+    def finish(self) -> Iterator[Frame | None]:
         yield from super().finish()
         if self.warns and not self.count:
             log.warning("%s", self._diagnosis.warning(0))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from blocks.notices.log import notify
 from blocks.notices.slot_watch import SlotWatch
 from blocks.runtime.frame import Frame
 from blocks.stream.buffer import SampleBuffer
@@ -33,4 +34,4 @@ class Framer(FrameCutter):
         buffer.discard(min(self._next, self._watch.check(buffer.read, buffer.end, ended)))
         if ended and self._next < buffer.end:
             count = round((buffer.end - self._next) * self._to_source)
-            self._log.warn("a frame is cut short after %d samples, and is skipped", count)
+            notify("cut frames", f"a frame is cut short after {count} samples, and is skipped")

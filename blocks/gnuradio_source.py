@@ -1,9 +1,11 @@
 """IQ from GNU Radio's ZMQ PUSH Sink or ZMQ PUB Sink."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from datetime import datetime
 from itertools import chain, groupby
 from typing import Literal
 
@@ -15,15 +17,17 @@ from blocks.live.source import LiveSource
 from blocks.network.gnuradio_wire import MAGIC, Tag, unpack_header
 from blocks.network.inbox import Inbox
 from blocks.network.peer_kind import TrialInbox, sender_pattern
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from blocks.recording.datatypes import SampleType
-from blocks.recording.utc import format_utc
 from blocks.runtime.block import Port
 from blocks.runtime.frame import Domain, Frame
 from blocks.stream.clock import is_utc
 from blocks.stream.source_setup import Basis, Setting, SourceSetup
+from blocks.stream.utc import format_utc
 from otfs_dsp import InputError, Link
 from otfs_dsp.errors import check_integer, check_names, check_number
+
+log = logging.getLogger("otfs")
 
 _KINDS = {"push": zmq.PULL, "pub": zmq.SUB}
 
@@ -32,7 +36,6 @@ _SIZE_LIMIT = 128 << 20  # bytes in a message; GNU Radio's are some tens of kilo
 _HEADERLESS_MESSAGES = 3  # this many at the start are a wrong setting, not damage
 _OPENING_MESSAGES = 4  # `listen` waits for this many, to learn the size of an item
 _OPENING_S = 0.1  # but no longer than this after the first
-_LOSS_WARNINGS = 5  # in one period
 
 
 class GnuRadioSource(LiveSource):
@@ -46,7 +49,8 @@ class GnuRadioSource(LiveSource):
     If nothing at all has come after `first_timeout_s`, the source fails.
 
     The stream is at `sample_rate` and centred on `frequency_hz`. If `rx_rate` or `rx_freq` tags show the radio to be
-    elsewhere, its samples are brought there. An `rx_time` from the year 2000 on gives the chunks their time.
+    elsewhere, its samples are brought there. An `rx_time` from the year 2000 on gives the chunks their time, unless
+    `start` does: that is the UTC of the first sample, or "now" to date samples by when they arrive.
     """
 
     def __init__(
@@ -65,6 +69,7 @@ class GnuRadioSource(LiveSource):
         frequency_hz: float | None = None,
         datatype: str = "cf32_le",
         first_timeout_s: float | None = None,
+        start: str | datetime | None = None,
     ) -> None:
         self.first_timeout_s = None if first_timeout_s is None else check_number("first_timeout_s", first_timeout_s, 0)
         check_names("pattern", [pattern], tuple(_KINDS) if bind else (*_KINDS, "auto"))
@@ -82,11 +87,10 @@ class GnuRadioSource(LiveSource):
         self._type = SampleType.iq(datatype)
         self._is_vlen_given = vlen != "auto"
         self._item_bytes = self.vlen * self._type.size
-        self._setup = SourceSetup.given(link, sample_rate, self.frequency_hz, self._type.name)
-        self._radio = radio_tags.RadioTags(link, sample_rate, self.frequency_hz)
+        super().__init__(SourceSetup.given(link, sample_rate, self.frequency_hz, self._type.name), start)
+        self._radio = radio_tags.RadioTags(link, sample_rate, self.frequency_hz, self._retuned)
         self._inbox = Inbox(address, _KINDS.get(pattern, zmq.PULL), bind, topic=topic)
         self._opening: list[Message] | None = None
-        self._log = RateLimitedLog(limit=_LOSS_WARNINGS)
 
     @property
     def refused(self) -> int:
@@ -99,23 +103,28 @@ class GnuRadioSource(LiveSource):
         return self._inbox.address
 
     @property
-    def setup(self) -> SourceSetup:
-        return self._setup
+    def cannot_wait(self) -> bool:
+        return self.pattern == "pub" or super().cannot_wait  # a publisher would drop samples without a word
+
+    @property
+    def is_listening(self) -> bool:
+        """Whether `listen` has been called, so that its rate and centre are known."""
+        return self._opening is not None
 
     @property
     def unseen_losses(self) -> str | None:
         if self._radio.overflows:
             return f"the radio marked overflows without their length, {self._radio.overflows} in all"
-        return None if self.tags is True else "the sender passes no tags"
+        return super().unseen_losses if self.tags is True else "the sender passes no tags"
 
-    def listen(self) -> None:
-        """Wait for the first samples, and keep them.
+    def listen(self, unless: Callable[[], bool] = lambda: False) -> None:
+        """Wait for the first samples, `unless` there is a reason to give up, and keep them. A Receiver calls this.
 
         Do this before connecting the source, which then takes from them whatever was "auto", and from their tags the
         `sample_rate` and `frequency_hz` that were not given.
         """
-        opening = self._find_pattern() if self.pattern == "auto" else self._first_messages()
-        tags = [tag for message in opening for tag in _radios(message.tags)]
+        opening = self._find_pattern(unless) if self.pattern == "auto" else self._first_messages(unless)
+        tags = [tag for message in opening for _, together in self._radio_tags(message) for tag in together]
         self._radio.adopt(tags)
         self.output = Port(Domain.STREAM, self.link, self._radio.sample_rate)
         self.sample_rate = self._radio.sample_rate or self.link.sample_rate
@@ -124,6 +133,12 @@ class GnuRadioSource(LiveSource):
         self._opening = opening
         if opening and opening[0].first_item and not tags:
             self._warn_of_joining_late(opening[0].first_item)
+        if opening and self.pattern == "pub" and not self.tags:
+            log.warning("the publisher passes no tags, so samples that it drops cannot be counted; turn on Pass Tags")
+        if self.vlen > 1 and self.vlen % self.link.antennas:
+            log.warning(
+                "the sender's items hold %d values, and the link has %d antennas", self.vlen, self.link.antennas
+            )
 
     def start(self) -> None:
         if self._opening is not None:
@@ -132,22 +147,22 @@ class GnuRadioSource(LiveSource):
             raise InputError('with pattern="auto", call listen() first')
         self._inbox.open(_SIZE_LIMIT)
         self._joiner = StepJoiner(self.link.antennas * self._type.size)
-        self._radio = radio_tags.RadioTags(self.link, self.output.sample_rate, self.frequency_hz)
+        self._radio = radio_tags.RadioTags(self.link, self.output.sample_rate, self.frequency_hz, self._retuned)
         self._headerless = 0
         self._accepted = 0
         self.lost = 0
         self._messages = self._receive()
 
-    def frames(self) -> Iterator[Frame | None]:
+    def _chunks(self) -> Iterator[Frame | None]:
         given = 0
-        for chunk in self._chunks():
+        for chunk in self._all_chunks():
             if chunk is not None:
                 if len(chunk.samples) > self.samples - given:
                     chunk = chunk.replace(samples=chunk.samples[: int(self.samples - given)])
                 if chunk.lost:
                     self.lost += chunk.lost
-                    text = "lost %d samples before sample %d from %s"
-                    self._log.warn(text, chunk.lost, chunk.sample_start, self.origin)
+                    text = f"lost {chunk.lost} samples before sample {chunk.sample_start} from {self.origin}"
+                    notify("lost samples", text, count=chunk.lost)
                 given += len(chunk.samples)
             yield chunk
             if given >= self.samples:
@@ -156,23 +171,22 @@ class GnuRadioSource(LiveSource):
     def close(self) -> None:
         self._opening = None
         self._inbox.close()
-        self._log.flush()
 
     # Listening for the first samples.
 
-    def _find_pattern(self) -> list[Message]:
+    def _find_pattern(self, unless: Callable[[], bool]) -> list[Message]:
         """Try to receive as from a PUSH Sink; if the sender is something else, ask it what. Returns the opening."""
         trial = self._inbox = TrialInbox(self.origin)
         self.pattern = "push"
-        opening = self._first_messages(unless=lambda: trial.is_refused)
+        opening = self._first_messages(lambda: trial.is_refused or unless())
         if opening or not trial.is_refused:
             return opening
         trial.close()
         self.pattern = sender_pattern(self.origin, self.first_timeout_s)
         self._inbox = Inbox(self.origin, _KINDS[self.pattern], bind=False, topic=self.topic)
-        return self._first_messages()
+        return self._first_messages(unless)
 
-    def _first_messages(self, unless: Callable[[], bool] = lambda: False) -> list[Message]:
+    def _first_messages(self, unless: Callable[[], bool]) -> list[Message]:
         """Start, and wait for the first few messages that hold samples, `unless` there is a reason to give up."""
         self.start()
         opening: list[Message] = []
@@ -204,7 +218,7 @@ class GnuRadioSource(LiveSource):
         settings = {"--sample-rate": self._setup.sample_rate, "--frequency": self._setup.frequency_hz}
         assumed = [flag for flag, setting in settings.items() if setting.is_assumed]
         if assumed:
-            self._log.warn(
+            log.warning(
                 "the sender is already at its item %d, so any tags of its radio were missed, and the link's values are "
                 "assumed: start the receiver first, or give %s",
                 first_item,
@@ -268,7 +282,7 @@ class GnuRadioSource(LiveSource):
 
     # From messages to chunks.
 
-    def _chunks(self) -> Iterator[Frame | None]:
+    def _all_chunks(self) -> Iterator[Frame | None]:
         for message in chain(self._opening or (), self._messages):
             if message:
                 yield from self._cut_at_tags(message)
@@ -279,21 +293,26 @@ class GnuRadioSource(LiveSource):
 
     def _cut_at_tags(self, message: Message) -> Iterator[Frame]:
         """The chunks in a message, with a new one at each item that has a radio's tags."""
-        first_item, tags, data = message
+        first_item, _, data = message
         if not data:
             return
         done = 0  # bytes
         if first_item is not None:
             self._joiner.seek(first_item * self._item_bytes)
-            in_order = sorted(_radios(tags), key=lambda tag: tag.item)
-            for item, together in groupby(in_order, key=lambda tag: tag.item):
-                cut = (item - first_item) * self._item_bytes
+            for position, together in self._radio_tags(message):
+                cut = (together[0].item - first_item) * self._item_bytes
                 if 0 <= cut < len(data):
                     yield from self._push(data[done:cut])
                     done = cut
-                    position = item * self._item_bytes // (self.link.antennas * self._type.size)
-                    self._joiner.lost += self._radio.heed(list(together), position)
+                    self._joiner.lost += self._radio.heed(together, position)
         yield from self._push(data[done:])
+
+    def _radio_tags(self, message: Message) -> Iterator[tuple[int, list[Tag]]]:
+        """Each time step of a message that a radio has tagged, with the tags on which its channels agree."""
+        step_bytes = self.link.antennas * self._type.size
+        in_order = sorted((tag for tag in message.tags if _key(tag) in radio_tags.KEYS), key=lambda tag: tag.item)
+        for position, together in groupby(in_order, key=lambda tag: tag.item * self._item_bytes // step_bytes):
+            yield position, self._radio.agreed(list(together), position)
 
     def _push(self, data: bytes) -> Iterator[Frame]:
         steps = self._joiner.push(data)
@@ -303,8 +322,3 @@ class GnuRadioSource(LiveSource):
 
 def _key(tag: Tag) -> str | None:
     return tag.key if isinstance(tag.key, str) else None
-
-
-def _radios(tags: list[Tag]) -> list[Tag]:
-    """Those tags that a radio sets."""
-    return [tag for tag in tags if _key(tag) in radio_tags.KEYS]

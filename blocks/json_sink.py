@@ -4,11 +4,10 @@ import json
 import sys
 from typing import Any, TextIO
 
-from blocks.recording.utc import format_utc
 from blocks.runtime.block import Port, Sink
 from blocks.runtime.frame import Domain, Frame, is_missed_burst
-from otfs_dsp import Device, Link, Path
-from otfs_dsp.metrics import device_snr_db
+from blocks.stream.utc import format_utc
+from otfs_dsp import Device, Path
 
 FORMAT_VERSION = 1
 
@@ -34,20 +33,18 @@ class JsonSink(Sink):
             "sample_start": frame.sample_start,
             **({} if frame.time_ns is None else {"time": format_utc(frame.time_ns)}),
             "noise_variance": frame.detection.noise_variance,
-            "devices": [
-                _device(frame.link, device, frame.detection.noise_variance) for device in frame.detection.devices
-            ],
+            "devices": [_device(device, frame.snr_db(device)) for device in frame.detection.devices],
         }
         print(_to_json(line), file=self.file or sys.stdout, flush=True)
 
 
-def _device(link: Link, device: Device, noise_variance: float | None) -> dict[str, Any]:
+def _device(device: Device, snr_db: float | None) -> dict[str, Any]:
     fields: dict[str, Any] = {"id": device.id}
     if device.pilot is not None:
         fields["pilot"] = device.pilot
     if device.paths:
         fields |= _path(device.strongest)
-    fields["snr_db"] = device_snr_db(link, device, noise_variance)
+    fields["snr_db"] = snr_db
     if device.packet:
         fields["payload"] = None if device.packet.payload is None else device.packet.payload.hex()
     return fields | {"paths": [_path(path) for path in device.paths]}

@@ -12,6 +12,7 @@ from blocks.recording.locate import open_recordings
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
 from blocks.sigmf_source import SigmfSource
+from blocks.stream.source_setup import Basis, Setting, SourceSetup
 from otfs_dsp import Device, Impairments, InputError, Link, Multipath, Path, SatellitePass, pulse
 from otfs_dsp.channel import complex_noise, delayed, propagate
 from otfs_dsp.errors import check_integer, check_number
@@ -45,6 +46,7 @@ class LeoChannel(Block):
     Attributes:
         antenna_gains: each antenna's complex gain [ny, nz], which is the calibration that would undo it.
         antenna_dc: each antenna's DC [ny, nz].
+        setup: its rate and centre, as a source tells its own.
     """
 
     def __init__(
@@ -72,6 +74,8 @@ class LeoChannel(Block):
         self.input = Port(Domain.WAVEFORMS, link)
         self._domain = Domain.ANTENNA_IQ if sample_rate is None else Domain.STREAM
         self.output: Port = Port(self._domain, link, None if sample_rate == link.sample_rate else sample_rate)
+        emulated = SourceSetup.of_link(link, Basis.EMULATOR)
+        self.setup = replace(emulated, sample_rate=Setting(self.sample_rate, Basis.EMULATOR))
         self.noise_variance = 0.0 if snr_db is None else link.noise_variance(check_number("snr", snr_db, -200, 200))
         self.noise_variance *= self._ratio
         self.propagation = propagation or Multipath()

@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from datetime import datetime
 
 from blocks.live.byte_sync import ByteSync
 from blocks.live.source import LiveSource
@@ -34,6 +35,8 @@ class PipeSource(LiveSource):
     `sample_rate` and centred on `frequency_hz`, by default the link's. Text among them, and stray bytes, are named in a
     warning and left out.
 
+    `start` is the UTC of the first sample; with "now", samples are dated by when they arrive.
+
     The stream also ends after `timeout_s` of silence. If nothing at all has come after `first_timeout_s`, it fails.
     """
 
@@ -47,13 +50,15 @@ class PipeSource(LiveSource):
         frequency_hz: float | None = None,
         timeout_s: float | None = None,
         first_timeout_s: float | None = None,
+        start: str | datetime | None = None,
     ) -> None:
         self.path = os.fspath(path)
         self.link = link
         self._type = SampleType.iq(datatype)
-        self._sample_rate = None if sample_rate is None else check_number("the sample rate", sample_rate, 1e-3)
-        self.output = Port(Domain.STREAM, link, None if sample_rate == link.sample_rate else self._sample_rate)
+        sample_rate = None if sample_rate is None else check_number("the sample rate", sample_rate, 1e-3)
+        self.output = Port(Domain.STREAM, link, None if sample_rate == link.sample_rate else sample_rate)
         self.frequency_hz = None if frequency_hz is None else check_number("the frequency", frequency_hz, 1, 1e12)
+        super().__init__(SourceSetup.given(link, sample_rate, self.frequency_hz, self._type.name), start)
         self._timeout_s = math.inf if timeout_s is None else check_number("timeout_s", timeout_s, 0)
         self._wait_s = math.inf if first_timeout_s is None else check_number("first_timeout_s", first_timeout_s, 0)
         self._descriptor: int | None = None
@@ -66,10 +71,6 @@ class PipeSource(LiveSource):
     @property
     def origin(self) -> str:
         return "standard input" if self.path == "-" else self.path
-
-    @property
-    def setup(self) -> SourceSetup:
-        return SourceSetup.given(self.link, self._sample_rate, self.frequency_hz, self._type.name)
 
     @property
     def unseen_losses(self) -> str:
@@ -89,7 +90,7 @@ class PipeSource(LiveSource):
         with suppress(OSError, AttributeError):  # the usual 64 kB are a few milliseconds of a radio
             fcntl.fcntl(self._descriptor, fcntl.F_SETPIPE_SZ, _READ_BYTES)
 
-    def frames(self) -> Iterator[Frame | None]:
+    def _chunks(self) -> Iterator[Frame | None]:
         link = self.link
         sync = self._sync
         number = 0
@@ -103,7 +104,6 @@ class PipeSource(LiveSource):
             yield Frame(link, Domain.STREAM, samples, number, position, sample_rate=self.output.sample_rate)
             number += 1
             position += len(samples)
-        sync.finish()
         if sync.left_over:
             text = "%s ended %d bytes into a sample of %d x %s; is that what it holds?"
             log.warning(text, self.origin, sync.left_over, link.antennas, self._type.name)

@@ -5,11 +5,14 @@ import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from blocks.files.whole_file import is_stream, write_text
+from blocks.notices.log import NoticeLog, present_log
 from blocks.report.census import Census
 from blocks.report.history import MAX_LATEST, MAX_LISTED, History
 from blocks.report.snapshot import Snapshot
 from blocks.report.waterfall import Waterfall
 from blocks.runtime.block import Port, Sink
+from blocks.runtime.composite import SharedOutput, SideSink
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import InputError
 
@@ -23,6 +26,7 @@ class ReportSink(Sink):
     Attributes:
         spectrum: a second sink. Connect it to the antenna IQ, which is centred on `frequency_hz` if it is a stream, and
             the page gains a waterfall with the detections marked. A resampled stream needs it for a true time axis.
+        file: the page is written when the last that holds this has let go.
         source: a sentence on what the input was taken to be.
         facts: gives further figures for the page's summary, by name.
         state: gives whether all is well, and a sentence on what the receiver is doing. A live page leads with it.
@@ -36,7 +40,8 @@ class ReportSink(Sink):
         self.path = None if path is None else check_report_path(Path(path))
         self.title = title
         self.frequency_hz = frequency_hz
-        self.spectrum: Sink = _Spectrum(self)
+        self.file = SharedOutput(self._save)
+        self.spectrum: Sink = SideSink("ReportSink.spectrum", Port(Domain.STREAM), self._add_spectrum, self.file)
         self.source = ""
         self.facts: Callable[[], Mapping[str, str]] = dict
         self.state: Callable[[], tuple[bool, str]] = lambda: (True, "Running.")
@@ -45,13 +50,15 @@ class ReportSink(Sink):
         self.waterfall: Waterfall | None = None
         self.lock = threading.Lock()
         self._census = Census()
-        self._users: set[Sink] = set()
+        self._log: NoticeLog | None = None
         self._is_due = False
 
     def prepare(self) -> None:
         self.history = None
         self._census = Census()
-        self._users.add(self)
+        self.waterfall = None
+        self._log = present_log()
+        self.file.hold(self)
 
     def start(self) -> None:
         if self.path:
@@ -70,46 +77,21 @@ class ReportSink(Sink):
         return []
 
     def close(self) -> None:
-        self._release(self)
+        self.file.release(self)
 
-    def _release(self, user: Sink) -> None:
-        """Whichever of the two sinks closes last writes the page. A run that stopped before any input writes none."""
+    def _add_spectrum(self, frame: Frame) -> None:
         with self.lock:
-            self._users.discard(user)
-            if self._users or not self._is_due:
-                return
-            self._is_due = False
-        if self.path:  # nothing changes any more, so a live view need not wait for the drawing
+            self.waterfall = self.waterfall or Waterfall(frame, self.frequency_hz)
+            self.waterfall.add(frame)
+            self._is_due = True
+
+    def _save(self) -> None:
+        """A run that stopped before any input writes no page."""
+        if self._is_due and self.path:
             from blocks.report.page import saved_report  # matplotlib is slow to import
 
-            self.path.write_text(saved_report(take_snapshot(self)), encoding="utf-8", errors="backslashreplace")
-
-
-class _Spectrum(Sink):
-    """Feeds the waterfall of a ReportSink."""
-
-    input = Port(Domain.STREAM)
-
-    def __init__(self, report: ReportSink) -> None:
-        self._report = report
-
-    @property
-    def name(self) -> str:
-        return "ReportSink.spectrum"
-
-    def prepare(self) -> None:
-        self._report.waterfall = None
-        self._report._users.add(self)
-
-    def consume(self, frame: Frame) -> None:
-        report = self._report
-        with report.lock:
-            report.waterfall = report.waterfall or Waterfall(frame, report.frequency_hz)
-            report.waterfall.add(frame)
-            report._is_due = True
-
-    def close(self) -> None:
-        self._report._release(self)
+            self._is_due = False
+            write_text(self.path, saved_report(take_snapshot(self)))
 
 
 def take_snapshot(report: ReportSink) -> Snapshot:
@@ -120,6 +102,8 @@ def take_snapshot(report: ReportSink) -> Snapshot:
         title=report.title,
         source=report.source,
         facts=report.facts(),
+        warnings=report._log.latest() if report._log else (),
+        counted=report._log.summary() if report._log else "",
         history=report.history,
         waterfall=report.waterfall,
         devices_heard=census.count,
@@ -132,7 +116,8 @@ def check_report_path(path: Path) -> Path:
     """Refuse now, rather than at the end of a long run, a report that cannot be written."""
     if path.is_dir() or ".sigmf" in path.suffix:
         raise InputError(f"{path} cannot be the report: name an .html file")
-    nearest = next(place for place in (path, *path.parents) if place.exists())
-    if not os.access(nearest, os.W_OK):
-        raise InputError(f"{path} cannot be the report: {nearest} is not writable")
+    folder = next(place for place in path.resolve().parents if place.exists())  # where its draft will be
+    for place in [path] if is_stream(path) else [path, folder]:
+        if place.exists() and not os.access(place, os.W_OK):
+            raise InputError(f"{path} cannot be the report: {place} is not writable")
     return path

@@ -36,15 +36,12 @@ class Resampler(StreamBlock):
             self._filter = matched_filter(0.0 if is_filtered(link, sample_rate) else link.rolloff, self.ratio)
         self.start()
 
-    def start(self) -> None:
-        super().start()
-        self._number = 0
-
     def begin_run(self, run: Run) -> None:
         self._converter = RateConverter(self.ratio, self.shift, self.link.antennas, self._filter)
         self._position = round(run.origin / self.ratio)  # of the next output sample
         self._offset = run.origin - self._position * self.ratio  # the input position of output sample 0
         self._lost = max(round(run.lost / self.ratio), 1) if run.lost else 0
+        self._after_break = run.after_break
 
     def extend_run(self, run: Run, chunk: Frame) -> Iterator[Frame]:
         return self._as_chunks(run, self._converter.push(chunk.samples), is_last=False)
@@ -53,32 +50,36 @@ class Resampler(StreamBlock):
         nothing = np.zeros((0, self.link.antennas), np.complex64)
         return self._as_chunks(run, self._converter.push(nothing, last=True), is_last=True)
 
+    def held_from(self, run: Run) -> float:
+        return self._offset + self._position * self.ratio
+
     def _as_chunks(self, run: Run, samples: np.ndarray, is_last: bool) -> Iterator[Frame]:
         """The next output samples, cut wherever the tags change or the clock steps."""
         while len(samples):
-            start = self._offset + self._position * self.ratio
+            start = self.held_from(run)
             count = math.ceil(min((run.timeline.next_change(start) - start) / self.ratio, len(samples)))
             yield self._as_chunk(run, samples[:count], is_last and count == len(samples))
             samples = samples[count:]
 
     def _as_chunk(self, run: Run, samples: np.ndarray, is_last: bool) -> Frame:
         """The next output samples, with the tags, time and truth of the input that they span."""
-        start = self._offset + self._position * self.ratio
+        start = self.held_from(run)
         end = start + len(samples) * self.ratio
         chunk = Frame(
             self.link,
             Domain.STREAM,
             samples,
-            self._number,
+            self._chunks_given,
             self._position,
             self._lost,
             self.output.sample_rate,
             truth=run.timeline.take_truth(start, math.inf if is_last else end),
             tags=run.timeline.tags(start, end),
             time_ns=run.timeline.time_ns(start),
+            after_break=self._after_break,
         )
-        run.timeline.forget(end)
-        self._number += 1
+        self._chunks_given += 1
         self._position += len(samples)
         self._lost = 0
+        self._after_break = False
         return chunk

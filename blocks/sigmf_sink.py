@@ -2,7 +2,6 @@
 
 import logging
 import os
-import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ from blocks.recording import description as described
 from blocks.recording.datatypes import SampleType
 from blocks.recording.writer import RecordingWriter
 from blocks.runtime.block import Port, Sink
+from blocks.runtime.composite import SharedOutput, SideSink
 from blocks.runtime.frame import MISSED, Domain, Frame
 from blocks.stream.source_setup import SourceSetup
 from otfs_dsp import InputError
@@ -52,20 +52,37 @@ class SigmfSink(Sink):
             raise InputError(
                 f"unknown datatype {datatype!r:.60}; choose a complex one, as cf32_le or ci16_le"
             ) from None
-        origin = described.provenance(provenance or {}) | described.provenance({"core:description": description})
+        own = described.provenance({"core:description": description})
+        self._writer = RecordingWriter(base, described.Description(datatype, own), overwrite)
+        self.describe(provenance or {}, frequency_hz, source_rate, setup)
+        self._file = SharedOutput(self._writer.close)
+        self._awaits_frame = False
+        self.annotator: Sink = SideSink(
+            "SigmfSink.annotator", Port(Domain.DETECTIONS), self._writer.add_detections, self._file
+        )
+
+    def describe(
+        self,
+        provenance: Mapping[str, Any],
+        frequency_hz: float | None,
+        source_rate: float | None,
+        setup: SourceSetup | None,
+    ) -> None:
+        """Say these four things of the capture, where the sink was not told already. A Receiver does so for its own."""
+        known = self._writer.description
         frequency_hz = None if frequency_hz is None else check_number("frequency_hz", frequency_hz, 0, 1e12)
         source_rate = None if source_rate is None else check_number("source_rate", source_rate, 1e-3)
-        self._writer = RecordingWriter(
-            base, described.Description(datatype, origin, frequency_hz, source_rate, setup), overwrite
+        self._writer.description = described.Description(
+            known.datatype,
+            described.provenance(provenance) | known.provenance,
+            known.frequency_hz or frequency_hz,
+            known.source_rate or source_rate,
+            known.setup or setup,
         )
-        self._users: set[Sink] = set()
-        self._lock = threading.Lock()
-        self._awaits_frame = False
-        self.annotator: Sink = _Annotator(self)
 
     def prepare(self) -> None:
         self._writer.check()
-        self._users.add(self)
+        self._file.hold(self)
 
     def start(self) -> None:
         self._awaits_frame = True
@@ -84,34 +101,4 @@ class SigmfSink(Sink):
                 log.warning("no frame came, so nothing was recorded or overwritten: %s is still the old one", meta)
             else:
                 log.warning("no frame came, so nothing was recorded in %s", meta)
-        self._release(self)
-
-    def _release(self, user: Sink) -> None:
-        """Whichever of the two sinks closes last completes the recording."""
-        with self._lock:
-            self._users.discard(user)
-            if not self._users:
-                self._writer.close()
-
-
-class _Annotator(Sink):
-    """Adds a detector's findings to the recording of a SigmfSink."""
-
-    needs_grids = False
-    input = Port(Domain.DETECTIONS)
-
-    def __init__(self, recorder: SigmfSink) -> None:
-        self._recorder = recorder
-
-    @property
-    def name(self) -> str:
-        return "SigmfSink.annotator"
-
-    def prepare(self) -> None:
-        self._recorder._users.add(self)
-
-    def consume(self, frame: Frame) -> None:
-        self._recorder._writer.add_detections(frame)
-
-    def close(self) -> None:
-        self._recorder._release(self)
+        self._file.release(self)

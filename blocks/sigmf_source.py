@@ -11,6 +11,7 @@ import numpy as np
 
 from blocks.recording.dataset import DATA, META, base_name
 from blocks.recording.locate import open_recordings
+from blocks.recording.parts import in_turn
 from blocks.recording.reader import Playback
 from blocks.recording.settings import Given
 from blocks.runtime.block import Port, Source
@@ -24,9 +25,10 @@ class SigmfSource(Source):
     """Gives the frames of a recording: SigMF, named by any of its files; WAV; NumPy; MATLAB; or GNU Radio's.
 
     A recording made by SigmfSink comes back in the domain that it was made in, and needs no `link`. Anything else is a
-    stream of antenna IQ. A list of files is one antenna each, in order. An archive of several recordings plays them in
-    turn; `member` names one of those, or one of a file's arrays. With a `datatype` such as "cf32_le" or "sc16", a file
-    with no header is raw IQ, its antennas interleaved.
+    stream of antenna IQ. A list of files is one antenna each, in order. With `join` they are consecutive parts of one
+    stream instead. An archive of several recordings plays them in turn, as one stream where they follow on; `member`
+    names one of those, or one of a file's arrays. With a `datatype` such as "cf32_le" or "sc16", a file with no header
+    is raw IQ, its antennas interleaved.
 
     `sample_rate`, `frequency_hz` and `start`, the UTC of the first sample, override what the file says. Where neither
     gives them, the rate and the centre are assumed to be the link's, and frames have no time.
@@ -48,15 +50,20 @@ class SigmfSource(Source):
         sample_rate: float | None = None,
         frequency_hz: float | None = None,
         start: str | datetime | None = None,
+        join: bool = False,
     ) -> None:
         given = Given.checked(sample_rate, frequency_hz, start)
-        recordings = open_recordings(path, member=member, datatype=datatype, link=link)
+        recordings = open_recordings(path, member=member, datatype=datatype, link=link, join=join)
         names = f"{', '.join(recording.name for recording in recordings):.300}"
-        if start is not None and len(recordings) > 1:
+        if start is not None and len(recordings) > 1 and not join:
             raise InputError(f"a start time is for one recording; pick one as the member: {names}")
         self._playbacks = [Playback(recording, link, given) for recording in recordings]
         if len({(playback.port, playback.frequency_hz) for playback in self._playbacks}) > 1:
+            if join:
+                raise InputError(f"the parts to join differ in their kind, rate or centre: {names}")
             raise InputError(f"{path} holds recordings of different kinds; pick one as the member: {names}")
+        self._is_joined = join
+        self._has_one_start = start is not None
         first = self._playbacks[0]
         self.output: Port = first.port
         self.link: Link = first.link
@@ -82,9 +89,4 @@ class SigmfSource(Source):
             yield from playback.samples()
 
     def frames(self) -> Iterator[Frame]:
-        number = 0
-        for index, playback in enumerate(self._playbacks):
-            for frame in playback.frames():
-                frame = frame.replace(number=number) if index else frame
-                number = frame.number + 1
-                yield frame
+        return in_turn(self._playbacks, self._is_joined, self._has_one_start)

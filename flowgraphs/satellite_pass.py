@@ -8,7 +8,7 @@ from flowgraphs import load_scenario
 if __name__ == "__main__":
     scenario = load_scenario(Path(__file__).with_suffix(".toml"))
     link = scenario.link
-    devices, channel = scenario.emulator(frames=40, message="21.5 °C, battery 87%")
+    devices, channel = scenario.emulator(frames=14, message="21.5 °C, battery 87%")
     decoder, scoring = PacketDecoder(link), ScoringSink()
 
     graph = Flowgraph()

@@ -2,15 +2,13 @@
 
 import os
 import resource
-from functools import cache
-from pathlib import Path
 
 from otfs_dsp.errors import InputError
+from otfs_dsp.kernels import cgroup
 from otfs_dsp.link import Link
 
 _BYTES_PER_SAMPLE = 8  # complex64
 _FRAMES_IN_FLIGHT = 12  # a judgement: the queues and working copies of a typical flowgraph
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")  # cgroup 2, and 1
 
 
 class TooLargeError(InputError):
@@ -20,7 +18,8 @@ class TooLargeError(InputError):
 def memory_limit() -> int:
     """The most bytes that this process may use: the least of the machine's memory, its container's and its ulimits."""
     ulimits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min([_machine_limit(), *(limit for limit in ulimits if limit != resource.RLIM_INFINITY)])
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return int(min(machine, cgroup.memory_bytes(), *(limit for limit in ulimits if limit != resource.RLIM_INFINITY)))
 
 
 def check_memory(needed_bytes: float, cause: str, remedy: str = "") -> None:
@@ -46,14 +45,3 @@ def check_frames_fit(link: Link) -> None:
     key = max(growth, key=growth.__getitem__)
     remedy = "with shared_pilots, ids cost nothing" if key == "devices" else ""
     check_memory(needed_bytes, f"{key} = {link.to_dict()[key]}", remedy)
-
-
-@cache
-def _machine_limit() -> int:
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):  # there is no such file, or it says "max"
-            continue
-    return min(limits)

@@ -11,13 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from blocks import AngleTransform, Detector, Domain, Frame, FrontEnd, SfftReceiver, Sink, Source
+from blocks import AngleTransform, Detector, Domain, Frame, FrontEnd, SfftReceiver, Source
 from flowgraphs import Scenario, load_scenario
 from otfs_dsp import Link, Score, score
 
 ROOT = Path(__file__).parent.parent
 SMALL = Link(delay_bins=96, doppler_bins=9, cyclic_prefix=16, pilot_bins=30, guard_bins=12, devices=8, array=(2, 3))
 NARROWBAND = load_scenario(ROOT / "recordings/narrowband.toml").link
+SYSTEM_PYTHON = "/usr/bin/python3"  # which has GNU Radio
 OTFS = [sys.executable, "-m", "flowgraphs.cli"]
 
 
@@ -27,14 +28,6 @@ class ListSource(Source):
 
     def frames(self):
         yield from self._frames
-
-
-class ListSink(Sink):
-    def __init__(self):
-        self.frames = []
-
-    def consume(self, frame):
-        self.frames.append(frame)
 
 
 def through(frames, *blocks):

@@ -82,10 +82,11 @@ def test_modules_make_no_ring(package):
     assert not ring(imports_within(package))
 
 
-def test_a_flat_file_in_blocks_is_a_block():
+def test_a_flat_file_in_blocks_is_a_block_and_has_its_tests():
     for name in (name for name in modules() if name.startswith("blocks.") and room(name) == TOP):
         classes = [value for value in vars(importlib.import_module(name)).values() if isinstance(value, type)]
         assert any(issubclass(kind, Block) and kind.__module__ == name for kind in classes), name
+        assert (ROOT / "tests/blocks" / f"test_{modules()[name].name}").exists(), name
 
 
 def test_a_ring_is_found():

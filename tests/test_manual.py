@@ -48,8 +48,8 @@ def tolerance(number):
 
 
 def not_printed(shown, printed):
-    """The lines that the page shows, and the example did not print."""
-    lines = printed.splitlines()
+    """The lines that the page shows, and the example did not print in that order."""
+    lines = iter(printed.splitlines())  # each search goes on from the last, so the order counts
     return [line for line in shown.splitlines() if line != "..." and not any(agrees(line, other) for other in lines)]
 
 
@@ -73,11 +73,17 @@ def run_python(code, folder):
 def run_shell(code, folder):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     result = subprocess.run(
-        ["bash", "-euc", code], cwd=folder, env=environment, capture_output=True, text=True, timeout=240
+        ["bash", "-o", "pipefail", "-euc", code],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=240,
     )
     return result.returncode, result.stdout, result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name_of)
 def test_examples_run_in_order_and_print_what_the_page_shows(page, tmp_path):

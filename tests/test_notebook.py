@@ -3,8 +3,11 @@
 import json
 
 import matplotlib.pyplot as plt
+import pytest
 
 from tests.support import ROOT
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_notebook_goes_from_the_grid_to_the_packets(monkeypatch):

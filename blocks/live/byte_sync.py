@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from blocks.recording.datatypes import SampleType, to_float
 
 # Text. Of random bytes, 24 in a row are printable once in 2e10, and few of those have 14 small letters or spaces.
@@ -45,7 +45,6 @@ class ByteSync:
         self._held = b""  # the start of a time step
         self._given = 0  # time steps
         self._must_skip = False
-        self._log = RateLimitedLog(limit=3)
 
     @property
     def left_over(self) -> int:
@@ -67,10 +66,6 @@ class ByteSync:
         self._given += whole // self._step
         return memoryview(data)[:whole]
 
-    def finish(self) -> None:
-        """The input has ended."""
-        self._log.flush()
-
     def _without_text(self, data: bytes) -> bytes:
         opening = None if self._given else _OPENING_TEXT.match(data)
         if opening and len(_LETTER.findall(opening[0])) >= _MIN_OPENING_LETTERS:
@@ -84,25 +79,23 @@ class ByteSync:
         return data
 
     def _cut_text(self, data: bytes, start: int, end: int) -> bytes:
-        self._log.warn(
-            "%s holds %d bytes of text at sample %d, which are left out: %r; send the program's messages elsewhere",
-            self._origin,
-            end - start,
-            self._given + start // self._step,
-            data[start:end].decode().strip()[:60],
+        words = data[start:end].decode().strip()[:60]
+        text = (
+            f"{self._origin} holds {end - start} bytes of text at sample {self._given + start // self._step}, "
+            f"which are left out: {words!r}; send the program's messages elsewhere"
         )
+        notify("bytes of text", text, count=end - start)
         return data[:start] + data[end:]
 
     def _without_slips(self, data: bytes) -> bytes:
         while (slip := _find_slip(data, self._value_type)) is not None:
             place, extra = slip
-            self._log.warn(
-                "the bytes of %s slip out of step near sample %d, and %d are left out to regain it; "
-                "if packets stop, or directions change, restart the radio's program",
-                self._origin,
-                self._given + place // self._step,
-                extra,
+            sample = self._given + place // self._step
+            text = (
+                f"the bytes of {self._origin} slip out of step near sample {sample}, and {extra} "
+                "are left out to regain it; if packets stop, or directions change, restart the radio's program"
             )
+            notify("slips", text)
             before = data[:place]
             if self._value_type.kind == "f":  # the block in which it slipped may end in values of any size
                 doubtful = min(_BLOCK * self._value_type.itemsize, place)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blocks.runtime.frame import Frame
-from blocks.stream.clock import time_after
+from blocks.stream.continuity import Heading
 
 _MIN_BYTES = 1024  # that a chunk is counted as, for its bookkeeping
-_ROUNDING_NS = 2  # between two ways of counting to the same time
 
 
 class _Waiting(NamedTuple):
@@ -24,17 +23,23 @@ class ChunkQueue:
 
     Attributes:
         size: the bytes that wait, without those set aside.
-        skipped: how many samples have been skipped. The next chunk that is taken counts them as lost.
+        came: how many samples have been put in.
+        missing: how many more their source is known to have lost.
+        taken: how many have been taken out.
+        skipped: how many have been skipped. The next chunk that is taken counts them as lost.
     """
 
-    def __init__(self, sample_rate: float, min_run: float) -> None:
+    def __init__(self, min_run: float) -> None:
         self.size = 0
+        self.came = 0
+        self.missing = 0
+        self.taken = 0
         self.skipped = 0
-        self._rate = sample_rate
         self._min_run = min_run
         self._waiting: deque[_Waiting] = deque()
         self._set_aside: deque[_Waiting] = deque()
         self._gap = 0  # samples missing before the first that waits
+        self._told = 0  # of those skipped
 
     def __bool__(self) -> bool:
         return bool(self._set_aside or self._waiting)
@@ -47,20 +52,27 @@ class ChunkQueue:
     @property
     def samples(self) -> int:
         """How many wait in all."""
-        return sum(len(item.chunk.samples) for item in (*self._set_aside, *self._waiting))
+        return self.came - self.taken - self.skipped
+
+    @property
+    def skipped_share(self) -> float:
+        """The share of all that came which was skipped."""
+        return self.skipped / max(self.came, 1)
 
     def put(self, chunk: Frame, arrived_at: float) -> None:
         """Add a chunk at the end."""
         self._waiting.append(_Waiting(arrived_at, chunk))
         self.size += _cost(chunk)
+        self.came += len(chunk.samples)
+        self.missing += chunk.lost
 
     def trim(self, size: int) -> None:
         """Skip the oldest chunks until no more than this many bytes wait, or only one chunk."""
         while self.size > size and len(self._waiting) > 1:
             self._skip_oldest()
 
-    def take(self, max_samples: float, catch_up: bool = False) -> Frame:
-        """The next chunks, joined as far as they follow on, up to about `max_samples`.
+    def take(self, max_samples: float, catch_up: bool = False) -> tuple[Frame, int]:
+        """The next chunks, joined as far as they follow on, up to about `max_samples`; and the samples newly skipped.
 
         With `catch_up`, or if chunks have been trimmed, it first skips to the newest run.
         """
@@ -71,17 +83,13 @@ class ChunkQueue:
         first = pop().chunk
         pieces = [first.samples]
         count = len(first.samples)
-        while queue and count < max_samples and self._follows(first, count, queue[0].chunk):
+        while queue and count < max_samples and Heading.of(first).covers(queue[0].chunk, count):
             pieces.append(pop().chunk.samples)
             count += len(pieces[-1])
-        return first.replace(samples=np.concatenate(pieces)) if len(pieces) > 1 else first
-
-    def abandon(self) -> None:
-        """Skip everything."""
-        self.skipped += self.samples
-        self.size = 0
-        self._waiting.clear()
-        self._set_aside.clear()
+        self.taken += count
+        newly_skipped = self.skipped - self._told
+        self._told = self.skipped
+        return first.replace(samples=np.concatenate(pieces)) if len(pieces) > 1 else first, newly_skipped
 
     def _pop_waiting(self) -> _Waiting:
         item = self._waiting.popleft()
@@ -103,15 +111,6 @@ class ChunkQueue:
         self._gap = 0
         while self._waiting:
             self._set_aside.append(self._pop_waiting())
-
-    def _follows(self, first: Frame, count: int, following: Frame) -> bool:
-        """Whether a chunk goes on from the `count` samples that begin with `first`, with the same clock and tags."""
-        if following.lost or following.sample_start != first.sample_start + count or following.tags != first.tags:
-            return False
-        expected = time_after(first.time_ns, count, self._rate)
-        if expected is None or following.time_ns is None:
-            return expected is following.time_ns
-        return abs(following.time_ns - expected) <= _ROUNDING_NS
 
 
 def _cost(chunk: Frame) -> int:

@@ -2,12 +2,12 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from blocks.network.gnuradio_wire import Tag
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from blocks.resampler import Resampler
 from blocks.runtime.frame import Domain, Frame
 from blocks.stream.clock import SECOND_NS, Accuracy, Clock, is_utc
@@ -20,6 +20,7 @@ TIME = "rx_time"
 RATE = "rx_rate"
 FREQUENCY = "rx_freq"
 KEYS = (TIME, RATE, FREQUENCY)
+_DISAGREEMENTS = {TIME: "out of step", RATE: "at different rates", FREQUENCY: "tuned to different frequencies"}
 
 # All are judgements.
 _SAME_RATE = 1e-6  # a radio's rounding is not a change, and this is how far its rate may be from its clock
@@ -28,7 +29,8 @@ _NEAREST_RATE = 0.02  # a radio divides its clock by a whole number, and gives a
 _WOBBLE_SAMPLES = 2.5  # between two stamps that are each off by one sample
 _QUEUED_S = 30.0  # how much longer than this computer has waited a gap may be, since the sender's queues delay it
 _MIN_RUN_FRAMES = 4  # repeated tags that are closer together than this end no run, or no frame would be whole
-_WARNINGS = 3  # of one kind in one period
+
+_BAD_TAGS = "tags that were not used"
 
 
 class RadioTags:
@@ -36,7 +38,7 @@ class RadioTags:
 
     A `sample_rate` or `frequency_hz` that is given overrides the first such tag, which a resampler or a converter on
     the way may have made untrue. But a tag within 2% of the given rate is the radio's true rate, and counts. Later tags
-    count as changes from the first.
+    count as changes from the first, and `on_retune` is called with the position of each.
 
     Attributes:
         sample_rate: of the chunks; None for the link's.
@@ -45,7 +47,13 @@ class RadioTags:
         overflows: how many times the radio has marked a loss without telling its length.
     """
 
-    def __init__(self, link: Link, sample_rate: float | None, frequency_hz: float | None) -> None:
+    def __init__(
+        self,
+        link: Link,
+        sample_rate: float | None,
+        frequency_hz: float | None,
+        on_retune: Callable[[int], None] = lambda position: None,
+    ) -> None:
         self.link = link
         self.sample_rate = sample_rate
         self.frequency_hz = frequency_hz
@@ -68,7 +76,22 @@ class RadioTags:
         self._end = 0  # of the last chunk, in our count of samples
         self._missed = 0  # while the radio was off the band
         self._shift: int | None = 0  # from the radio's count of samples to ours; None if a new run is to begin
-        self._log = RateLimitedLog(limit=_WARNINGS)
+        self._on_retune = on_retune
+
+    def agreed(self, tags: Sequence[Tag], position: int) -> list[Tag]:
+        """One of each key, from the tags on one time step. Each channel may bring its own, and most of them count."""
+        chosen = []
+        for key in dict.fromkeys(tag.key for tag in tags):
+            own = [tag for tag in tags if tag.key == key]
+            votes = [sum(self._agree(tag, other) for other in own) for tag in own]
+            chosen.append(own[votes.index(max(votes))])
+            if max(votes) < len(own):
+                values = ", ".join(dict.fromkeys(map(_in_words, own)))
+                text = (
+                    f"the channels are {_DISAGREEMENTS[key]} at sample {position}, by their {key} tags: {values:.200}"
+                )
+                notify(f"faults of the array: {key}", f"{text}; directions cannot be trusted", subject=())
+        return sorted(chosen, key=lambda tag: tag.item)
 
     def adopt(self, tags: Iterable[Tag]) -> None:
         """Before any chunk: let the chunks have the rate and centre of the first such tags, unless those were given."""
@@ -114,17 +137,23 @@ class RadioTags:
 
     def finish(self) -> Iterator[Frame]:
         """What is still held back."""
-        yield from self._flush_resampler()
-        self._log.flush()
+        return self._flush_resampler()
 
     @property
     def _own_rate(self) -> float:
         return self.sample_rate or self.link.sample_rate
 
+    def _agree(self, one: Tag, other: Tag) -> bool:
+        """Whether two tags of one key say the same. One that is malformed is left to be named as such."""
+        if one.key == TIME:
+            stamps = [stamp for stamp in map(stamp_of, (one, other)) if stamp is not None]
+            return len(stamps) < 2 or abs(stamps[0] - stamps[1]) * self._setting[RATE] < SECOND_NS / 2
+        return not (_is_setting(one.value) and _is_setting(other.value)) or _is_same(one.key, one.value, other.value)
+
     def _heed_time(self, tag: Tag, position: int) -> int:
         stamp = stamp_of(tag)
         if stamp is None:
-            self._log.warn("an rx_time tag is not whole seconds and a fraction, and is ignored")
+            notify(_BAD_TAGS, "an rx_time tag is not whole seconds and a fraction, and is ignored")
             return 0
         rate = self._setting[RATE]
         if self._clock is None:
@@ -135,15 +164,15 @@ class RadioTags:
         self._stamped_at = time.monotonic()
         self._stamped_position = position
         if verdict.remark:
-            self._log.warn("at the radio's sample %d, %s", position, verdict.remark)
+            notify("steps of the clock", f"at the radio's sample {position}, {verdict.remark}")
         return verdict.lost
 
     def _heed_setting(self, tag: Tag, must_cover: bool) -> None:
         """Take in an rx_rate or rx_freq. If it `must_cover` the link's band and does not, a first one is not used."""
         key = tag.key
         value = tag.value
-        if isinstance(value, bool) or not isinstance(value, int | float) or not 1e-3 < value < 1e15:
-            self._log.warn("an %s tag is not a positive number, and is ignored", key, kind=key)
+        if not _is_setting(value):
+            notify(_BAD_TAGS, f"an {key} tag is not a positive number, and is ignored")
             return
         if key not in self._tagged:
             self._tagged[key] = value
@@ -163,9 +192,9 @@ class RadioTags:
             if not must_cover or not self._objection(self._setting | {key: value}):
                 return True
         elif key == RATE and math.isclose(value, used, rel_tol=_NEAREST_RATE):
-            self._log.warn("the radio's true rate is %.10g by its tag, and is used in place of %.10g", value, used)
+            notify("retunes", f"the radio's true rate is {value:.10g} by its tag, and is used in place of {used:.10g}")
             return True
-        self._log.warn("the stream's %s tag says %.10g, and %.10g is used", key, value, used)
+        notify(_BAD_TAGS, f"the stream's {key} tag says {value:.10g}, and {used:.10g} is used")
         return False
 
     def _move(self, key: str, old: float, new: float) -> None:
@@ -182,8 +211,8 @@ class RadioTags:
     def _note_overflow(self, position: int) -> None:
         """A radio with no clock marks an overflow only by repeating its other tags, as gr-soapy does."""
         self.overflows += 1
-        text = "the radio repeats its tags at sample %d, which marks an overflow: an unknown number of samples is lost"
-        self._log.warn(text, position)
+        text = f"the radio repeats its tags at sample {position}, which marks an overflow"
+        notify("overflows", f"{text}: an unknown number of samples is lost")
         frame_length = self.link.frame_samples * self._setting[RATE] / self.link.sample_rate
         self._has_overflowed = position - self._repeated_position > _MIN_RUN_FRAMES * frame_length
         self._repeated_position = position
@@ -201,9 +230,11 @@ class RadioTags:
         objection = self._objection(self._setting)
         self._is_off_band = objection is not None
         if objection:
-            self._log.warn("%s, and nothing is received until that changes: %s", change, objection)
+            notify("retunes", f"{change}, and nothing is received until that changes: {objection}")
         else:
-            self._log.warn("%s; the receiver follows it", change)
+            notify("retunes", f"{change}; the receiver follows it")
+        if self._number:
+            self._on_retune(self._end)
 
     def _begin_run(self) -> Iterator[Frame]:
         """End the run, and make the resampler that the radio's present setting needs, if it needs one."""
@@ -223,13 +254,14 @@ class RadioTags:
     def _flush_resampler(self) -> Iterator[Frame]:
         return self._placed(self._resampler.finish() if self._resampler else [])
 
-    def _placed(self, chunks: Iterable[Frame]) -> Iterator[Frame]:
-        """Numbered, at our centre, and counted on from the last, with a gap wherever a new run begins."""
+    def _placed(self, chunks: Iterable[Frame | None]) -> Iterator[Frame]:
+        """Numbered, at our centre, and counted on from the last, with a break wherever a new run begins."""
         link = self.link
         carrier_cycles = (link.carrier_hz - (self.frequency_hz or link.carrier_hz)) / self._own_rate
-        for chunk in chunks:
+        for chunk in filter(None, chunks):
+            after_break = chunk.after_break or (self._shift is None and not self._missed)
             if self._shift is None:
-                self._shift = self._end + max(self._missed, 1) - chunk.sample_start
+                self._shift = self._end + self._missed - chunk.sample_start
             start = chunk.sample_start + self._shift
             samples = chunk.samples
             if self._resampler and carrier_cycles:
@@ -237,9 +269,8 @@ class RadioTags:
             lost = chunk.lost + self._missed
             self._missed = 0
             self._end = start + len(samples)
-            yield Frame(
-                link, Domain.STREAM, samples, self._number, start, lost, self.sample_rate, time_ns=chunk.time_ns
-            )
+            place = {"number": self._number, "sample_start": start, "lost": lost, "after_break": after_break}
+            yield chunk.replace(samples=samples, sample_rate=self.sample_rate, **place)
             self._number += 1
 
 
@@ -249,6 +280,17 @@ def stamp_of(tag: Tag) -> int | None:
         case (int(seconds), float(fraction)) if abs(fraction) <= 1:
             return seconds * SECOND_NS + round(fraction * SECOND_NS)
     return None
+
+
+def _is_setting(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and 1e-3 < value < 1e15
+
+
+def _in_words(tag: Tag) -> str:
+    stamp = stamp_of(tag)
+    if stamp is not None:
+        return f"{stamp // SECOND_NS}.{stamp % SECOND_NS:09d} s"
+    return f"{tag.value / 1e6:.10g} MHz" if _is_setting(tag.value) else "malformed"
 
 
 def _is_same(key: str, one: float, other: float) -> bool:

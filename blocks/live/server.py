@@ -10,6 +10,7 @@
 
 import gzip
 import json
+import math
 import os
 import socket
 import sys
@@ -26,12 +27,13 @@ from urllib.parse import parse_qs, urlsplit
 from blocks.report import page
 from blocks.report.pictures import Picture, pictures
 from blocks.report.snapshot import Snapshot
+from blocks.runtime.processes import leave_signals_to_parent
 
 # The times are judgements, between a page that feels live and the receiver's processor time.
 _TEXT_FRESH_S = 0.9
 _PICTURES_FRESH_S = 5
 _ANSWER_WAIT_S = 0.5  # after which the page is served as it was
-_SILENT_S = 4  # after which a receiver that has not answered is said not to
+_STALE_S = 4  # after which a snapshot is said to be old
 _LINGER_S = 1.5  # after the last snapshot, so that every open page can ask for it
 _NICENESS = 7  # with every core busy, about a sixth of one
 _OWN_NAMES = ("127.0.0.1", "localhost")  # under any other, a web site could be reading the page through the browser
@@ -40,17 +42,17 @@ _OWN_NAMES = ("127.0.0.1", "localhost")  # under any other, a web site could be 
 class LivePage:
     """The page's sections, each with the revision at which it last changed.
 
-    A revision is the time in milliseconds, so a page that was left open from an earlier run takes every section anew.
+    A revision is the time in milliseconds, so a page that was left open from an earlier run has one before our first.
     """
 
     def __init__(self, receiver: Connection) -> None:
         self._ended = threading.Event()
         self._receiver = receiver
         self._snapshot: Snapshot = receiver.recv()[0]
-        self._has_answered = False
+        self._answered_at: float | None = None
         self._asked_at: float | None = None
         self._fresh_until = 0.0
-        self._revision = 0
+        self._revision = self._first_revision = time.time_ns() // 10**6
         self._sections: dict[str, str] = {}
         self._revisions: dict[str, int] = {}
         self._pictures: dict[str, Picture] = {}
@@ -71,8 +73,8 @@ class LivePage:
         with self._lock:
             self._refresh()
             changed = {name: html for name, html in self._sections.items() if self._revisions[name] > since}
-            title = self._snapshot.title
-            return {"revision": self._revision, "ended": self._ended.is_set(), "title": title, "sections": changed}
+            run = {"is_new": since < self._first_revision, "ended": self._ended.is_set(), "title": self._snapshot.title}
+            return run | {"revision": self._revision, "sections": changed}
 
     def png(self, name: str) -> bytes | None:
         """The picture of this name, if there is one."""
@@ -89,6 +91,7 @@ class LivePage:
         while not self._ended.wait(_ANSWER_WAIT_S):
             with self._lock:
                 if self._asked_at is not None and self._receiver.poll():
+                    self._fresh_until = 0.0
                     self._refresh()
 
     def _refresh(self) -> None:
@@ -114,11 +117,11 @@ class LivePage:
         if self._receiver.poll(_ANSWER_WAIT_S):
             self._snapshot, is_last = self._receiver.recv()
             self._asked_at = None
-            self._has_answered = True
+            self._answered_at = time.monotonic()
             return is_last
-        silent_s = time.monotonic() - self._asked_at
-        if self._has_answered and silent_s > _SILENT_S:
-            state = f"The receiver has not answered for {silent_s:.0f} s."
+        age_s = time.monotonic() - (self._answered_at or math.inf)
+        if age_s > _STALE_S:
+            state = f"The receiver has not answered yet. This is what it showed {age_s:.0f} s ago."
             self._snapshot = replace(self._snapshot, state=state, is_well=False)
         return False
 
@@ -212,6 +215,7 @@ def _serve(listener: socket.socket, receiver: Connection) -> None:
 
 
 if __name__ == "__main__":
+    leave_signals_to_parent()
     os.nice(_NICENESS)
     descriptors = socket.socket(fileno=int(sys.argv[1])), Connection(int(sys.argv[2]))
     threading.Thread(target=_serve, args=descriptors, daemon=True).start()

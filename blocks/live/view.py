@@ -4,7 +4,6 @@ A process of its own serves the page and draws the pictures, at a low priority. 
 fork. The receiver only hands it a snapshot of the report, when a browser asks and at most once a second.
 """
 
-import logging
 import os
 import pickle
 import socket
@@ -12,7 +11,6 @@ import subprocess
 import sys
 import threading
 import time
-from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 from multiprocessing.connection import Pipe
@@ -23,9 +21,6 @@ from blocks.report_sink import ReportSink, take_snapshot
 from otfs_dsp import InputError
 from otfs_dsp.errors import check_integer
 
-log = logging.getLogger("otfs")
-
-_MAX_WARNINGS = 5
 _WATCHED_S = 3  # an open page asks every second, so one that has not for this long is closed
 _FAREWELL_S = 15  # a judgement: the longest that the end of a run waits for the last pictures to be drawn
 _STARTING = "Starting: waiting for the first samples."
@@ -48,18 +43,15 @@ class LiveView:
         return f"http://127.0.0.1:{self.port}/"
 
     def __enter__(self) -> Self:
-        self._warnings = _LatestWarnings()
         self._ending: tuple[bool, str] | None = None
         self._asked_at = -float("inf")
         self._has_told_the_end = threading.Event()
         self._thread = threading.Thread(target=self._answer, name="LiveView", daemon=True)
         self._start_server()
-        log.addHandler(self._warnings)
         self.report.on_start = self._start_answering
         return self
 
     def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: object) -> None:
-        log.removeHandler(self._warnings)
         self.report.on_start = None
         self._ending = self._last_words(error)
         with self._server, self._line:
@@ -102,8 +94,7 @@ class LiveView:
                 ending = self._ending
                 is_well, state = ending or self.report.state()
                 with self.report.lock:
-                    warnings = list(self._warnings.latest)
-                    snapshot = replace(take_snapshot(self.report), state=state, is_well=is_well, warnings=warnings)
+                    snapshot = replace(take_snapshot(self.report), state=state, is_well=is_well)
                     message = pickle.dumps((snapshot, ending is not None))
                 self._line.send_bytes(message)
                 if ending:
@@ -125,14 +116,3 @@ class LiveView:
         if self._has_told_the_end.wait(max(self._asked_at + _WATCHED_S - time.monotonic(), 0)):
             with suppress(subprocess.TimeoutExpired):
                 self._server.wait(_FAREWELL_S)
-
-
-class _LatestWarnings(logging.Handler):
-    """Keeps the library's last few warnings, as (UTC in nanoseconds, text)."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.latest: deque[tuple[int, str]] = deque(maxlen=_MAX_WARNINGS)
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.latest.append((time.time_ns(), record.getMessage()))

@@ -1,11 +1,11 @@
 """One end of an edge to another program: loopback unless told otherwise, and CURVE on request."""
 
-import math
 import os
 import socket
 import threading
 import time
 from contextlib import ExitStack, suppress
+from contextvars import copy_context
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from blocks.network import address as addresses
 from blocks.network import zmtp
 from blocks.network.connection import Connection
 from blocks.network.keys import admit_only, create_key, read_key, secure
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from blocks.runtime.sockets import PATIENCE_S, open_socket
 from otfs_dsp import InputError
 
@@ -73,7 +73,7 @@ class Endpoint:
         self._size_limit = size_limit
         self._cut_off = max(2 * size_limit, _MIN_CUT_OFF)
         self._connections: list[Connection] = []
-        self._troubles = RateLimitedLog(math.inf)
+        self._troubles: set[str] = set()
         self._failure: BaseException | None = None
         self._closing = False
         self._dial_at = 0.0
@@ -89,7 +89,9 @@ class Endpoint:
                 stack.callback(admit_only(self._secret, self._context).stop)
             self._bell, self._rope = (stack.enter_context(end) for end in socket.socketpair())
             self._rope.setblocking(False)
-            self._thread = threading.Thread(target=self._run, args=[stack.pop_all()], name=self.address, daemon=True)
+            self._thread = threading.Thread(
+                None, copy_context().run, self.address, (self._run, stack.pop_all()), daemon=True
+            )
         self._thread.start()
 
     def wake(self) -> None:
@@ -216,7 +218,9 @@ class Endpoint:
         """Say once why a peer cannot be used. Another may come, so the endpoint goes on."""
         self.trouble = trouble
         self._dial_at = time.monotonic() + _REDIAL_AFTER_FAILURE_S
-        self._troubles.warn("no connection at %s: %s", self.address, trouble, kind=trouble)
+        if trouble not in self._troubles:
+            self._troubles.add(trouble)
+            notify("failed connections", f"no connection at {self.address}: {trouble}")
 
     def _take_leave(self) -> None:
         leaving = [connection for connection in self._connections if connection.ready]

@@ -15,14 +15,14 @@ from blocks.network import zmtp
 from blocks.network.connection import Connection
 from blocks.network.endpoint import Endpoint
 from blocks.network.notes import HEARTBEAT_S, WINDOW, read_note, write_note
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from blocks.runtime.sockets import PATIENCE_S
 from otfs_dsp import InputError
 
 log = logging.getLogger("otfs")
 
 # These limits are judgements.
-_WARNINGS = 10  # of refused messages, in one period
+_NOTES_WAITING = 1000  # so that a run of acknowledgements leaves room for the last, which is sent only once
 _PLAIN_QUEUE = 4  # messages held of a peer that does not acknowledge
 _MAX_STREAMS = 1024  # senders whose progress is remembered
 
@@ -71,7 +71,6 @@ class Inbox(Endpoint):
         super().__init__(address, kind, zmtp.RECEIVER if settled else zmtp.PLAIN, bind, key)
         self.refused = self.lost = 0
         self.follows_break = False
-        self._refusals = RateLimitedLog(limit=_WARNINGS)
         self._topic = topic
         self._settled = settled
 
@@ -120,11 +119,7 @@ class Inbox(Endpoint):
         """Count the latest message as bad, and report it unless many have been."""
         self.refused += 1
         self._latest[0].refused += 1
-        self._refusals.warn("refused a message from %s: %s", self.address, reason)
-
-    def close(self) -> None:
-        self._refusals.flush()
-        super().close()
+        notify("refused messages", f"refused a message from {self.address}: {reason}")
 
     def _take(self) -> list[zmq.Frame] | None:
         self.check()
@@ -148,6 +143,7 @@ class Inbox(Endpoint):
     # The rest runs on the endpoint's thread. What it has to say waits its turn in the queue, behind the frames.
 
     def prepare_socket(self, inner: zmq.Socket) -> None:
+        inner.sndhwm = _NOTES_WAITING
         if self._kind == zmq.SUB:
             inner.subscribe(self._topic)
 

@@ -1,1 +1,1 @@
-"""Warnings that a running receiver gives, and the limit on their rate."""
+"""What a running receiver has to tell its user, and the one log that says it."""

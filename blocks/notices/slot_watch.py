@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from otfs_dsp import Link
 from otfs_dsp.sync.frame_sync import FrameSearch
 from otfs_dsp.sync.pilot_scan import Reader
@@ -11,8 +11,7 @@ from otfs_dsp.sync.pilot_scan import Reader
 # Judgements, which trade how soon a device is named against the cost of looking and the length of the log.
 _ROUTINE_FRAMES = 64  # between two checks with no cause
 _EARLY_FRAMES = 1, 4, 16  # these are checked as well
-_MAX_NAMES = 4  # in one warning; and the most warnings in one period
-_OUT_OF_SLOT = "out of slot"
+_MAX_NAMES = 4  # in one warning
 
 
 class SlotWatch:
@@ -28,7 +27,6 @@ class SlotWatch:
         self._to_source = to_source
         self._advice = advice
         self._search = FrameSearch(link)
-        self._log = RateLimitedLog(limit=_MAX_NAMES)
         self._unchecked: deque[int] = deque()  # the starts of frames
         self._named: set[int] = set()
         self._count = 0
@@ -45,33 +43,28 @@ class SlotWatch:
             start = self._unchecked.popleft()
             is_routine = self._count % _ROUTINE_FRAMES == 0 or self._count in _EARLY_FRAMES
             self._count += 1
-            if self._may_warn(start) and (is_routine or self._search.is_joined(read, start)):
+            if is_routine or self._search.is_joined(read, start):
                 self._warn(start, self._search.latecomers(read, start))
         return self._unchecked[0] - self._search.lookback if self._unchecked else end
 
-    def _may_warn(self, start: int) -> bool:
-        return self._log.is_due(_OUT_OF_SLOT, start / self._link.sample_rate)
-
     def _warn(self, start: int, out_of_slot: Sequence[tuple[int, int]]) -> None:
         delays = [(device, own_start - start) for device, own_start in out_of_slot if device not in self._named]
-        if not delays or not self._may_warn(start):
+        if not delays:
             return
         self._named.update(device for device, _ in delays)
         names = ", ".join(
             f"device {device} starts {self._duration(abs(delay))} {'late' if delay > 0 else 'early'}"
             for device, delay in delays[:_MAX_NAMES]
         )
-        self._log.warn(
-            "frames overlap near sample %d: %s%s, beyond the guard of %s, and will not be received; "
-            "%sif devices share no frame clock, set slotted = false in [link]",
-            max(round(start * self._to_source), 0),
-            names,
-            f" (and {len(delays) - _MAX_NAMES} more)" if len(delays) > _MAX_NAMES else "",
-            self._duration(self._link.guard_bins),
-            self._advice,
-            kind=_OUT_OF_SLOT,
-            now_s=start / self._link.sample_rate,
+        if len(delays) > _MAX_NAMES:
+            names += f" (and {len(delays) - _MAX_NAMES} more)"
+        place = max(round(start * self._to_source), 0)
+        guard = self._duration(self._link.guard_bins)
+        text = (
+            f"frames overlap near sample {place}: {names}, beyond the guard of {guard}, "
+            f"and will not be received; {self._advice}if devices share no frame clock, set slotted = false in [link]"
         )
+        notify("devices out of their slot", text, place=place, count=len(delays))
 
     def _duration(self, samples: int) -> str:
         seconds = samples / self._link.sample_rate

@@ -1,7 +1,9 @@
-"""Which blocks receive a source's samples, as both the command and `receive` choose them."""
+"""Which blocks receive a source's samples, and how copies of them are run."""
 
+import copy
 import logging
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,17 +79,22 @@ class Stages:
         """All of them."""
         return [*self.framing, *self.front, *self.back]
 
+    @property
+    def on_stream(self) -> list[Block]:
+        """Those that take a stream."""
+        return self.front if self.in_bursts else self.framing
+
+    def in_words(self) -> str:
+        """Which chain it is, and why."""
+        name = getattr(self.detector, "__name__", self.detector)
+        kind = f"bursts, since {self.why_bursts}" if self.in_bursts else f"frames, by {name}"
+        return f"{kind}: {' > '.join(block.name for block in self.blocks) or 'no blocks'}"
+
     def process(self, frames: Iterable[Frame]) -> Iterable[Frame]:
         """Run them alone, with no flowgraph."""
         for block in self.blocks:
             frames = block.process(frames)
         return frames
-
-    def hush(self) -> None:
-        """Keep them from warning that nothing was found, for a caller whose diagnosis says more."""
-        for block in self.blocks:
-            if isinstance(block, FrameSynchroniser | BurstReceiver):
-                block.warns = False
 
 
 def receiver_stages(
@@ -103,7 +110,8 @@ def receiver_stages(
 ) -> Stages:
     """The blocks that take what a source gives, centred on `frequency_hz` if it is a stream, to detections.
 
-    Without `grids`, the frames of bursts carry no samples, which makes them about a hundredth of the size.
+    Without `grids`, the frames of bursts carry no samples, which makes them about a hundredth of the size. None of the
+    blocks warns that nothing was found, since the caller knows more.
     """
     link = given.link
     domain = given.domain
@@ -119,7 +127,6 @@ def receiver_stages(
         cleaning = [*calibrators, Cleaner(link, given.sample_rate, frequency_hz, gains)]
         why_bursts = _why_bursts(link, given.sample_rate, detector, options or {})
         if why_bursts:
-            log.info("receiving in bursts: %s", why_bursts)
             _warn_of_ignored(detector, options)
             wanted: dict[str, Any] = {"aligned": aligned, "calibration": gains, "decode": decode, "grids": grids}
             bursts = _bursts(link, given.sample_rate, frequency_hz, **wanted)
@@ -134,6 +141,17 @@ def receiver_stages(
     if decode:
         stages.back.append(PacketDecoder(link))
     return stages
+
+
+def run_copies(
+    blocks: Sequence[Block], frames: Iterable[Frame], wanted: tuple[float, float] = (-math.inf, math.inf)
+) -> list[Frame]:
+    """What fresh copies of some blocks make of these frames. A BurstReceiver gives only the `wanted` starts."""
+    for block in map(copy.copy, blocks):
+        if isinstance(block, BurstReceiver):
+            block.wanted = wanted
+        frames = block.process(frames)
+    return list(frames)
 
 
 def default_detector(link: Link) -> str:
@@ -191,6 +209,7 @@ def _bursts(link: Link, sample_rate: float | None, frequency_hz: float | None, *
     if not is_filtered(link, given) and given < link.capture_rate and not link.rolloff:
         log.warning("at max_doppler_hz, part of a device is outside a capture below %.6g MS/s", link.capture_rate / 1e6)
     receiver = BurstReceiver(link, rate, source_rate=given, **options)
+    receiver.warns = False
     if given == rate and frequency_hz in (None, link.carrier_hz):
         return [receiver]
     return [Resampler(link, given, frequency_hz, output_rate=rate), receiver]
@@ -198,6 +217,8 @@ def _bursts(link: Link, sample_rate: float | None, frequency_hz: float | None, *
 
 def _framing(link: Link, sample_rate: float | None, frequency_hz: float | None, aligned: bool) -> list[Block]:
     cutter = (Framer if aligned else FrameSynchroniser)(link, source_rate=sample_rate)
+    if isinstance(cutter, FrameSynchroniser):
+        cutter.warns = False
     if sample_rate is None and frequency_hz in (None, link.carrier_hz):
         return [cutter]
     return [Resampler(link, sample_rate or link.sample_rate, frequency_hz), cutter]

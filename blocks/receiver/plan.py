@@ -1,4 +1,4 @@
-"""How the receiver's blocks are spread over the cores: one policy, for the command and for `receive`."""
+"""How the receiver's blocks are spread over the cores."""
 
 import multiprocessing
 import sys
@@ -6,18 +6,19 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from blocks.live.pauses import through_pauses
 from blocks.receiver.chain import Stages
 from blocks.receiver.rehearsal import rehearsal_stream, rehearse
-from blocks.receiver.stretches import MIN_LENGTH, Stretches
+from blocks.receiver.stretch_length import MIN_LENGTH
+from blocks.receiver.stretches import Stretches
 from blocks.runtime.block import Block
 from blocks.runtime.frame import Domain
 from blocks.runtime.ordered_map import Job, Pool
-from blocks.runtime.pools import ProcessPool, ThreadPool
+from blocks.runtime.pools import ProcessPool, affordable_workers
 from blocks.runtime.ports import is_small
 from blocks.runtime.processes import can_fork
 from blocks.runtime.replicas import SharedFrames
 from blocks.runtime.sockets import place_for_sockets
+from blocks.runtime.thread_pool import ThreadPool
 from otfs_dsp.kernels.jit import cores
 
 # Unasked, workers are used only where they repay their start. All four figures are judgements.
@@ -39,13 +40,13 @@ class Wishes:
         length: of the input in frame times, if that is known.
         live: the input comes in real time, so delay matters, and kernels must be loaded before it starts.
         workers: how many processes share the work, whatever the cores; None to choose.
-        cluster: makes the pool of a cluster, to be used instead of processes.
+        scheduler: the address of a Dask cluster, to be used instead of processes.
     """
 
     length: int | None = None
     live: bool = False
     workers: int | None = None
-    cluster: Callable[[Job], Pool] | None = None
+    scheduler: str | None = None
 
 
 class Plan:
@@ -67,10 +68,7 @@ class Plan:
         self._starts_processes = False
         self.sharing = "one worker, in this process"
         self._unshared = self._share()
-        blocks = self._unshared
-        if wishes.live and blocks:
-            blocks = through_pauses(blocks, stages.given.sample_rate or stages.link.sample_rate)
-        self.blocks = [*blocks, *filter(None, [self._shared])]
+        self.blocks = [*self._unshared, *filter(None, [self._shared])]
 
     def rehearse(self) -> None:
         """Load the kernels where the work will run, if that is of use. Call this just before the run.
@@ -88,7 +86,7 @@ class Plan:
         frames = rehearse(self._unshared_built_in(), stream)
         if not self._shared or not stages.is_built_in:
             return
-        if not self._wishes.cluster:
+        if not self._wishes.scheduler or (self._wishes.live and stages.in_bursts):  # pauses are previewed here
             rehearse(stages.blocks[len(self._unshared) :], frames)
         if self._wishes.live:
             self._shared.job.rehearsal = frames
@@ -108,8 +106,10 @@ class Plan:
         processes = self._wishes.workers or (self._processes_unasked() if is_light else 1)
         threads = min(cores(), _MAX_THREADS) if stages.is_built_in and not self._wishes.workers else 1
         make_pool: Callable[[Job], Pool]
-        if self._wishes.cluster:
-            make_pool = self._wishes.cluster
+        if self._wishes.scheduler:
+            from blocks.runtime.dask_pool import DaskPool  # slow to import
+
+            make_pool = partial(DaskPool, address=self._wishes.scheduler)
             where = "on Dask"
             workers = "the workers of a Dask cluster"
         elif processes > 1:
@@ -136,18 +136,19 @@ class Plan:
 
     def _processes_unasked(self) -> int:
         is_a_worker = multiprocessing.parent_process() is not None  # whose parent has already shared out the cores
-        if cores() == 1 or not self._stages.is_built_in or is_a_worker:
+        most = min(affordable_workers(), _MAX_PROCESSES)
+        if most == 1 or not self._stages.is_built_in or is_a_worker:
             return 1
         if sys.platform != "linux" or not place_for_sockets():
             return 1
         length = self._wishes.length
         if length is None:
-            return min(cores(), _MAX_PROCESSES)
+            return most
         link = self._stages.link
         is_worth_a_spawn = length * link.frame_samples * link.antennas >= _WORTH_A_SPAWN
         if length < _WORTH_A_FORK or not (is_worth_a_spawn or can_fork()):
             return 1
-        return min(cores(), _MAX_PROCESSES, length // MIN_LENGTH)
+        return min(most, length // MIN_LENGTH)
 
     def _first_shared(self) -> int:
         """Small frames are shared from the framing on. A FrontEnd that cleans stays, to name interference only once."""

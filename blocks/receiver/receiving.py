@@ -1,29 +1,33 @@
-"""From an array to detections, in one call."""
+"""The receiver in one call."""
 
-import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from blocks.array_source import ArraySource
-from blocks.collecting_sink import CollectingSink
 from blocks.files.link_file import load_link
-from blocks.receiver.chain import receiver_stages
-from blocks.receiver.plan import Plan, Wishes
+from blocks.receiver.receiver import Receiver
+from blocks.runtime.block import Block
 from blocks.runtime.failure import BlockError
 from blocks.runtime.flowgraph import Flowgraph
-from blocks.runtime.frame import Frame
+from blocks.runtime.frame import Frame, is_missed_burst
 from blocks.runtime.sockets import WORTH_SHARING
 from otfs_dsp import InputError, Link
 from otfs_dsp.detectors import Algorithm
-from otfs_dsp.diagnostics.diagnosis import Diagnosis
-from otfs_dsp.errors import check_integer, check_number
 from otfs_dsp.frontend.calibration import Calibration
 
-log = logging.getLogger("otfs")
+
+def listen(source: Block, *arguments: Any, **options: Any) -> Iterator[Frame]:
+    """The frames in what a source gives, each with its `detection`, as they come. The other arguments are a Receiver's.
+
+    Leaving the loop stops the run. At Ctrl-C the loop gets the last frames, and then KeyboardInterrupt is raised.
+    Raises InputError for bad input, whichever block finds it.
+    """
+    receiver = Receiver(source, *arguments, **options)
+    return _found(Flowgraph().connect(source, receiver).frames(receiver))
 
 
 def receive(
@@ -34,62 +38,47 @@ def receive(
     sample_rate: float | None = None,
     *,
     frequency_hz: float | None = None,
-    calibration: np.ndarray | Calibration | None = None,
+    calibration: str | os.PathLike[str] | np.ndarray | Calibration | None = None,
     options: Mapping[str, Any] | None = None,
     decode: bool = True,
     workers: int | None = None,
+    scheduler: str | None = None,
 ) -> list[Frame]:
-    """The frames in some IQ, each with its `detection`, from the chain that `otfs replay` runs.
+    """The frames in an array of IQ, each with its `detection`. The arguments that are not listed are a Receiver's.
 
     Args:
         samples: complex [time, antenna], or another of the layouts that ArraySource takes.
         link: what the devices and the receiver agree on, or the path of a link file.
-        detector: a name, or your own function.
-        aligned: frames start at the first sample and follow back to back, so they need not be searched for.
         sample_rate: of the samples, if it is not the link's.
         frequency_hz: their centre frequency, if it is not the link's carrier.
-        calibration: each antenna's complex gain [ny, nz], or a Calibration with delays too, to undo.
-        options: the detector's.
-        decode: also decode the packets.
-        workers: how many processes share the work. By default it uses the cores as the command does.
 
     Raises InputError for bad input, whichever block finds it. If nothing is received, a warning says why.
     """
     if isinstance(link, str | os.PathLike):
         link = load_link(link)
     source = ArraySource(samples, link, sample_rate=sample_rate, chunk_samples=_chunk_samples(link))
-    sink = CollectingSink()
-    if workers is not None:
-        workers = check_integer("workers", workers, 1, 256)
-    if frequency_hz is not None:
-        frequency_hz = check_number("frequency_hz", frequency_hz, 1)
-    stages = receiver_stages(
-        source.output,
+    frames = listen(
+        source,
+        detector,
+        aligned,
         frequency_hz=frequency_hz,
-        aligned=aligned,
-        detector=detector,
-        options=options,
         calibration=calibration,
+        options=options,
         decode=decode,
+        workers=workers,
+        scheduler=scheduler,
     )
-    stages.hush()
-    plan = Plan(stages, Wishes(length=source.length, workers=workers))
-    plan.rehearse()
+    return list(frames)
+
+
+def _found(frames: Iterator[Frame]) -> Iterator[Frame]:
+    """Without those that only stand for an emulated burst that was missed."""
     try:
-        Flowgraph().connect(source, *plan.blocks, sink).run()
+        yield from (frame for frame in frames if not is_missed_burst(frame))
     except BlockError as error:
         if error.bad_input:
             raise InputError(error.reason) from None
         raise
-    devices = [device for frame in sink.frames if frame.detection for device in frame.detection.devices]
-    if all(device.packet and device.packet.payload is None for device in devices):
-        diagnosis = Diagnosis(link, source.output.sample_rate, frequency_hz, calibration)
-        for chunk in source:
-            diagnosis.feed(chunk.samples)
-        warning = diagnosis.warning(len(sink.frames))
-        if warning:
-            log.warning("%s", warning)
-    return sink.frames
 
 
 def _chunk_samples(link: Link) -> int | None:

@@ -4,16 +4,16 @@ Otherwise a live receiver would stall at its first burst, perhaps hours later, a
 compile every kernel for itself.
 """
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from blocks.notices.log import held_notices
+from blocks.receiver.chain import run_copies
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
-from blocks.runtime.held_warnings import held_warnings
 from otfs_dsp import Link, payload_limit, steering
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.packets.sending import frame_waveform
@@ -61,10 +61,8 @@ def rehearsal_stream(port: Port, frequency_hz: float | None, thorough: bool) -> 
 
 def rehearse(blocks: Sequence[Block], frames: list[Frame]) -> list[Frame]:
     """What copies of some blocks make of these frames. Their warnings are dropped."""
-    with held_warnings():
-        for block in blocks:
-            frames = list(copy.copy(block).process(frames))
-    return frames
+    with held_notices():
+        return run_copies(blocks, frames)
 
 
 def _waveform(link: Link, device: int, each: _Burst) -> np.ndarray:

@@ -13,117 +13,74 @@ Two stretches may date a burst a few samples apart. So they do not meet at a fix
 earlier one chooses, just before the cut, where no burst starts. Each burst is then given once, and in order.
 """
 
-import copy
-import logging
 import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
-from blocks.burst_receiver import BurstReceiver
-from blocks.live.pauses import PAUSE_S
-from blocks.live.previews import Previews
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import deliver, held_notices
+from blocks.receiver.chain import run_copies
+from blocks.receiver.stretch_length import StretchLength
 from blocks.runtime import message
 from blocks.runtime.block import Block
-from blocks.runtime.frame import Frame, is_missed_burst
-from blocks.runtime.held_warnings import HeldWarning, held_warnings
-from blocks.runtime.input_aligner import split_chunk
-from blocks.runtime.ordered_map import Job, OrderedMap, Pool
+from blocks.runtime.frame import MISSED, Frame
+from blocks.runtime.ordered_map import Job, OrderedMap, Pool, Reply
 from blocks.runtime.replicas import BlocksJob
 from blocks.stream.base import Run, StreamBlock
+from blocks.stream.buffer import between
+from otfs_dsp import Link
 
-log = logging.getLogger("otfs")
-
-# Lengths are in frame times.
+# In frame times.
 OVERLAP = 3  # of the lead-in and of the tail: the two in which packets are lost, and one for the seam or the last burst
-MIN_LENGTH = 16  # of an own part; a judgement: the overlaps then add 6/16 to the work
-MAX_LENGTH = 128  # and here under 5%
-MAX_LIVE_LENGTH = 64  # a judgement between that cost and the delay
 _SEAM_RANGE = 0.5  # before a cut, in which the seam is chosen
-_MAX_BYTES = 80 << 20  # of an own part, unless it is of MIN_LENGTH; a judgement
 
 
-@dataclass
-class _Stretch:
-    """A task. Places count the source's samples.
-
-    Attributes:
-        messages: its chunks, each as a SigMF message.
-        wanted: the starts of the bursts that it is to report.
-    """
+class _Stretch(NamedTuple):
+    """A task: its chunks as SigMF `messages`, and the range of `sample_start` that is `wanted`."""
 
     messages: list[list[Any]]
     wanted: tuple[float, float]
 
 
-@dataclass
-class _Received:
-    """A result.
+class _Received(NamedTuple):
+    """A result: its frames as SigMF `messages`, the `sample_start` of each, and how long the worker took."""
 
-    Attributes:
-        starts: the `sample_start` of each frame.
-        messages: those frames.
-        conditions: the warnings of the blocks before the BurstReceiver, such as of interference.
-        took_s: how long the worker took.
-    """
-
-    starts: list[int]
     messages: list[list[Any]]
-    conditions: list[HeldWarning]
+    starts: list[int]
     took_s: float
 
 
-@dataclass
-class _Place:
-    """What the caller remembers of a stretch that is out.
+class _Out(NamedTuple):
+    """A stretch that is out: its `length` in samples, and the `cut` where its own part ends, or infinity."""
 
-    Attributes:
-        first: its first sample.
-        end: the place after its last sample.
-        cut: where its own part ends; infinite at the end of a run.
-        is_preview: it was sent because the input paused, and its samples will be sent again.
-    """
-
-    first: int
-    end: int
+    length: int
     cut: float
-    is_preview: bool
 
 
 class StretchJob(BlocksJob):
-    """Runs fresh copies of the blocks, the last of which is a BurstReceiver, on a stretch."""
+    """Runs fresh copies of the blocks on a stretch."""
 
     def start(self) -> None:
         if self.rehearsal:
-            with held_warnings():
-                self.run(_Stretch([message.encode(chunk) for chunk in self.rehearsal], (-math.inf, math.inf)))
+            with held_notices():
+                run_copies(self._blocks, self.rehearsal)
 
     def run(self, task: _Stretch) -> _Received:
         began = time.monotonic()
-        *conditioners, receiver = map(copy.copy, self._blocks)
-        assert isinstance(receiver, BurstReceiver)
-        receiver.wanted = task.wanted
-        receiver.warns = False
-        chunks: Iterator[Frame] = filter(None, (message.decode(parts, self._link) for parts in task.messages))
-        for block in conditioners:
-            chunks = block.process(chunks)
-        conditions: list[HeldWarning] = []
-        frames = list(receiver.process(_holding_warnings(chunks, conditions)))
-        messages = [_to_send(frame) for frame in frames]
-        return _Received([frame.sample_start for frame in frames], messages, conditions, time.monotonic() - began)
+        chunks = filter(None, (message.decode(parts, self._link) for parts in task.messages))
+        frames = run_copies(self._blocks, chunks, task.wanted)
+        return _Received(
+            list(map(_to_send, frames)), [frame.sample_start for frame in frames], time.monotonic() - began
+        )
 
 
 class Stretches(StreamBlock):
     """Runs `blocks`, from a stream to a BurstReceiver, on a pool's workers. `make_pool` is given the job.
 
-    A recording is cut into equal stretches, the same number for each worker if its `length` in frame times is known.
-    A `live` stream is cut as soon as a worker is free, and gives what it holds when the input pauses. At most two
-    stretches for each worker are out at a time, or one if live. `where` ends the block's name. Unlike other stream
-    blocks it waits for the outside, and so yields None now and then.
+    `length` is the stream's in frame times, if that is known. At most two stretches for each worker are out at a time,
+    or one if the stream is `live`. `where` ends the block's name.
 
     Attributes:
         job: what the workers do.
@@ -147,10 +104,8 @@ class Stretches(StreamBlock):
         self.job = StretchJob(blocks, port.link)
         self._link = port.link
         self._name = f"{'+'.join(block.name for block in blocks)} {where}"
-        self._rate = port.sample_rate or port.link.sample_rate
-        self._frame_time = port.link.frame_s * self._rate  # in the source's samples
+        self._frame_time = port.link.frame_s * (port.sample_rate or port.link.sample_rate)  # in the source's samples
         self._max_gap = self._frame_time  # so that one worker gets both parts of a cut burst, and gives it once
-        self._warns = getattr(blocks[-1], "warns", False)
         self._stream_length = length
         self._is_live = live
         self._pool = make_pool(self.job)
@@ -159,6 +114,11 @@ class Stretches(StreamBlock):
     def name(self) -> str:
         return self._name
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether any stretch is out."""
+        return bool(self._out)
+
     def prepare(self) -> None:
         self._pool.prepare()
 
@@ -166,132 +126,101 @@ class Stretches(StreamBlock):
         super().start()
         self._map = OrderedMap(self._pool, depth=1 if self._is_live else 2)
         self._pool.start()
-        self._max_length = self._longest_own_part()
-        self._length = MIN_LENGTH if self._is_live else self._max_length
-        self._places: deque[_Place] = deque()
-        self._chunks: deque[Frame] = deque()
-        self._seam = -math.inf
-        self._previews = Previews(self._link, self._rate)
-        self._fed_at: float | None = None  # when the latest chunk came, unless a preview has followed it
-        self._conditions: set[str] = set()
-        self._log = RateLimitedLog()
-        self._has_found = False
+        workers = self._pool.workers
+        self._length = StretchLength(self._link, self._frame_time, workers, self._stream_length, self._is_live)
+        self._joiner = _Joiner(self._link, _SEAM_RANGE * self._frame_time)
+        self._out: deque[_Out] = deque()
+        self._held: deque[Frame] = deque()
 
     def begin_run(self, run: Run) -> None:
         self._cut = 0  # where the next own part begins, in frame times from the run's origin
 
-    def extend_run(self, run: Run, chunk: Frame) -> Iterator[Frame | None]:  # type: ignore[override]
-        self._chunks.append(chunk)
-        run.timeline.forget(run.end)
-        yield from self._frames(self._map.results())
+    def extend_run(self, run: Run, chunk: Frame) -> Iterator[Frame | None]:
+        self._held.append(chunk)
+        yield from self._frames(self._map.replies())
         yield from self._cut_what_is_due(run)
-        self._fed_at = time.monotonic()
 
     def idle(self) -> Iterator[Frame | None]:
-        yield from self._frames(self._map.results())
-        if self._is_live and self._run and self._fed_at and time.monotonic() - self._fed_at > PAUSE_S:
-            self._fed_at = None
+        yield from self._frames(self._map.replies())
+        if self._run:
             yield from self._cut_what_is_due(self._run)
-            yield from self._submit(self._run, math.inf, self._run.end, is_preview=True)
 
-    def end_run(self, run: Run) -> Iterator[Frame | None]:  # type: ignore[override]
+    def end_run(self, run: Run) -> Iterator[Frame | None]:
         yield from self._submit(run, math.inf, run.end)
-        self._chunks.clear()
+        self._held.clear()
 
-    def finish(self) -> Iterator[Frame | None]:  # type: ignore[override]
+    def held_from(self, run: Run) -> float:
+        return run.end  # the chunks themselves are sent on
+
+    def finish(self) -> Iterator[Frame | None]:
         yield from super().finish()
         yield from self._frames(self._map.drain())
-        self._log.flush()
-        if self._warns and not self._has_found:
-            log.warning("no burst was found; check that the link parameters and pilots are the transmitters'")
 
     def close(self) -> None:
         self._pool.close()
 
     def _memory_s(self) -> float:
-        out = sum(place.end - place.first for place in self._places)
-        gathered = self._run.end - self._chunks[0].sample_start if self._run and self._chunks else 0
-        return (out + gathered) / self._rate
-
-    def _longest_own_part(self) -> int:
-        """In frame times. All those of a recording are this long."""
-        affordable = int(_MAX_BYTES / (8 * self._link.antennas * self._frame_time))
-        length = min(affordable, MAX_LIVE_LENGTH if self._is_live else MAX_LENGTH)
-        if self._stream_length:
-            rounds = math.ceil(self._stream_length / (self._pool.workers * max(length, MIN_LENGTH)))
-            length = math.ceil(self._stream_length / (self._pool.workers * rounds))
-        return max(length, MIN_LENGTH)
+        gathered = self._run.end - self._held[0].sample_start if self._run and self._held else 0
+        return (sum(out.length for out in self._out) + gathered) * self._link.frame_s / self._frame_time
 
     def _position(self, run: Run, frame_times: int) -> int:
         """Cuts fall on whole frame times, so that frames which are aligned with the run are so with each stretch."""
         return run.origin + round(max(frame_times, 0) * self._frame_time)
 
     def _cut_what_is_due(self, run: Run) -> Iterator[Frame | None]:
-        while True:
-            ready = int((run.end - run.origin) / self._frame_time) - OVERLAP - self._cut
-            is_worker_waiting = self._is_live and len(self._map) < self._pool.workers
-            if ready < (MIN_LENGTH if is_worker_waiting else self._length):
-                return
-            cut = self._cut + min(ready, self._length)
+        complete = int((run.end - run.origin) / self._frame_time) - OVERLAP
+        while length := self._length.due(complete - self._cut, is_worker_free=len(self._map) < self._pool.workers):
+            cut = self._cut + length
             yield from self._submit(run, self._position(run, cut), self._position(run, cut + OVERLAP))
             self._cut = cut
-            while self._chunks[0].sample_start + len(self._chunks[0].samples) <= self._position(run, cut - OVERLAP):
-                self._chunks.popleft()
+            while self._held[0].sample_start + len(self._held[0].samples) <= self._position(run, cut - OVERLAP):
+                self._held.popleft()
 
-    def _submit(self, run: Run, cut: float, end: int, *, is_preview: bool = False) -> Iterator[Frame | None]:
+    def _submit(self, run: Run, cut: float, end: int) -> Iterator[Frame | None]:
         """Send the next stretch, whose own part ends at `cut`, and wait if too many are out."""
         first = self._position(run, self._cut - OVERLAP)
         earliest = self._position(run, self._cut) - _SEAM_RANGE * self._frame_time if self._cut else -math.inf
-        messages = [message.encode(chunk) for chunk in _between(self._chunks, first, end)]
-        self._map.submit(_Stretch(messages, (earliest, cut)))
-        self._places.append(_Place(first, end, cut, is_preview))
-        yield from self._frames(self._map.results())
+        self._map.submit(_Stretch(list(map(message.encode, between(self._held, first, end))), (earliest, cut)))
+        self._out.append(_Out(end - first, cut))
+        yield from self._frames(self._map.replies())
 
-    def _frames(self, results: Iterable[_Received | None]) -> Iterator[Frame | None]:
-        for received in results:
-            if received is None:
+    def _frames(self, replies: Iterable[Reply | None]) -> Iterator[Frame | None]:
+        for reply in replies:
+            if reply is None:
                 yield None
-            else:
-                yield from self._join_on(received, self._places.popleft())
+                continue
+            out = self._out.popleft()
+            self._length.learn(out.length / self._frame_time, reply.result.took_s, self._pool.workers)
+            yield from self._joiner.join_on(reply, out.cut)
 
-    def _join_on(self, received: _Received, place: _Place) -> Iterable[Frame | None]:
-        """The frames of a stretch that lie between the last seam and the next."""
-        seam = choose_seam(received.starts, place.cut - _SEAM_RANGE * self._frame_time, place.cut)
-        frames = self._decoded(received, self._seam, seam)
-        if place.is_preview:
-            return self._previews.early(frames, place.end)
-        self._seam = seam if math.isfinite(seam) else -math.inf
-        self._name_new_conditions(received.conditions)
-        if self._is_live:
-            self._fit_length((place.end - place.first) / self._frame_time, received.took_s)
-        return self._previews.final(frames)
 
-    def _fit_length(self, frame_times: float, took_s: float) -> None:
-        """Limit the next live stretches, given how long one of this many frame times took.
+class _Joiner:
+    """Makes one numbered series of the stretches' frames. A seam lies within `seam_range` samples before its cut."""
 
-        Work that has been handed out cannot be skipped, so it sets how soon the receiver recovers from a crowd. None is
-        to take longer than the longest may while the workers keep up. A crowd may come at any moment, so a stretch is
-        also at most about twice as long as the last.
+    def __init__(self, link: Link, seam_range: float) -> None:
+        self._link = link
+        self._seam_range = seam_range
+        self._seam = -math.inf
+        self._count = 0
+
+    def join_on(self, reply: Reply, cut: float) -> Iterator[Frame]:
+        """The frames of the next stretch that lie between the last seam and the next, with the notices about them.
+
+        They come one at a time, so that the next block finds each frame's devices still in the messages' cache.
         """
-        allowed_s = self._max_length * self._link.frame_s * self._pool.workers
-        length = frame_times * min(allowed_s / max(took_s, 1e-9), 2)
-        self._length = max(min(int(length), self._max_length), MIN_LENGTH)
-
-    def _decoded(self, received: _Received, low: float, high: float) -> Iterator[Frame]:
-        """One at a time, so that the next block finds each frame's devices still in the messages' cache."""
+        received: _Received = reply.result
+        low = self._seam
+        high = choose_seam(received.starts, cut - self._seam_range, cut)
+        self._seam = high if math.isfinite(high) else -math.inf
+        for notice in reply.notices:
+            if notice.subject is not None or notice.place is None or low <= notice.place < high:
+                deliver(notice)
         for start, parts in zip(received.starts, received.messages, strict=True):
             if low <= start < high:
                 frame = message.decode(parts, self._link)
                 assert frame
-                self._has_found = self._has_found or not is_missed_burst(frame)
-                yield frame
-
-    def _name_new_conditions(self, conditions: Sequence[HeldWarning]) -> None:
-        """Every stretch meets a lasting interferer afresh, and only the first is to name it."""
-        for warning in conditions:
-            if warning.kind not in self._conditions:
-                self._log.warn(warning.text, kind=warning.kind)
-        self._conditions = {warning.kind for warning in conditions}
+                yield frame.replace(number=self._count)
+                self._count += MISSED not in frame.tags
 
 
 def choose_seam(starts: Iterable[float], low: float, high: float) -> float:
@@ -310,28 +239,3 @@ def _to_send(frame: Frame) -> list[Any]:
     """A frame's message. Short parts travel fastest as bytes, and a grid as the array that it is."""
     parts = message.encode(frame)
     return list(map(bytes, parts)) if frame.is_compact else parts
-
-
-def _holding_warnings(chunks: Iterator[Frame], held: list[HeldWarning]) -> Iterator[Frame]:
-    """The same chunks. Whatever is warned of while they are made goes into `held`."""
-    while True:
-        with held_warnings() as warnings:
-            chunk = next(chunks, None)
-        held.extend(warnings)
-        if chunk is None:
-            return
-        yield chunk
-
-
-def _between(chunks: Iterable[Frame], first: int, end: int) -> Iterator[Frame]:
-    """The chunks of a run, trimmed to the samples from `first` to before `end`."""
-    for chunk in chunks:
-        if chunk.sample_start >= end:
-            return
-        if chunk.sample_start + len(chunk.samples) <= first:
-            continue
-        if chunk.sample_start < first:
-            _, chunk = split_chunk(chunk, first - chunk.sample_start)
-        if chunk.sample_start + len(chunk.samples) > end:
-            chunk, _ = split_chunk(chunk, end - chunk.sample_start)
-        yield chunk

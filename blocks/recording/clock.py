@@ -11,8 +11,8 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from blocks.recording.utc import parse_utc
 from blocks.stream.clock import MAX_JITTER_NS, SECOND_NS, Accuracy, Clock, Verdict, duration_ns
+from blocks.stream.utc import parse_utc
 from otfs_dsp import InputError
 
 _DRIFT = 1e-4  # of a computer's clock against a radio's: two crystals of 50 ppm

@@ -17,8 +17,8 @@ from blocks.recording.datatypes import SampleType
 from blocks.recording.fields import SINGLE_PRECISION, index, number, same_rate
 from blocks.recording.store import Archive, Blob, Folder
 from blocks.recording.tuning import Hint, name_hints
-from blocks.recording.utc import lacks_zone
 from blocks.runtime.metadata import Json
+from blocks.stream.utc import lacks_zone
 from otfs_dsp import InputError
 from otfs_dsp.errors import check_number
 from otfs_dsp.kernels.memory import empty

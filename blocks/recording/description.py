@@ -9,12 +9,12 @@ from typing import Any
 
 from blocks.recording.saving import RECORDER
 from blocks.recording.spatial import element_geometry
-from blocks.recording.utc import format_utc
 from blocks.runtime import metadata
 from blocks.runtime.frame import Domain, Frame
 from blocks.runtime.metadata import Json
 from blocks.stream.clock import SECOND_NS
 from blocks.stream.source_setup import SourceSetup
+from blocks.stream.utc import format_utc
 from otfs_dsp import Link
 
 PROVENANCE = ("core:description", "core:author", "core:license", "core:hw", "core:geolocation")
@@ -54,20 +54,20 @@ class Description:
 
     def captures(self, first: Frame, journal: Iterable[list[Json]]) -> Iterator[Json]:
         """A capture for each run of antenna samples that is unbroken in time. Indices are at the recording's rate."""
-        opening = self._capture(first, 0, 0, first.time_ns)
+        station: Json = {}  # which every capture repeats, since SigMF scopes its fields to its own samples
         if first.domain is not Domain.WAVEFORMS:
-            opening["spatial:element_geometry"] = element_geometry(first.link)
+            station["spatial:element_geometry"] = element_geometry(first.link)
         if "core:geolocation" in self.provenance:
-            opening["core:geolocation"] = self.provenance["core:geolocation"]
-        yield opening
+            station["core:geolocation"] = self.provenance["core:geolocation"]
+        yield self._capture(first, 0, 0, first.time_ns) | station
         if first.domain not in (Domain.STREAM, Domain.ANTENNA_IQ):
             return
         missing = 0
         for before, own in pairwise(notes[0] for notes in journal):
             gap, is_retimed = self._gap(first, before, own)
             missing += gap
-            if gap or is_retimed:
-                yield self._capture(first, own["core:sample_start"], missing, own.get("otfs:time_ns"))
+            if gap or is_retimed or own.get("otfs:after_break"):
+                yield self._capture(first, own["core:sample_start"], missing, own.get("otfs:time_ns")) | station
 
     def annotations(
         self, first: Frame, journal: Iterable[list[Json]], found: Iterable[Found], length: int
@@ -184,7 +184,16 @@ def _labelled(link: Link, device: Json) -> Json:
         shown["core:comment"] = f"delay {delay * 1e9:.0f} ns, Doppler {doppler:.0f} Hz"
         shown["core:freq_lower_edge"] = link.carrier_hz + doppler - half_band
         shown["core:freq_upper_edge"] = link.carrier_hz + doppler + half_band
-        if math.hypot(oy, oz) <= 1:  # the paper's scenario also draws cosines that no real direction has
-            azimuth = math.degrees(math.atan2(-oy, math.sqrt(max(1 - oy * oy - oz * oz, 0)))) % 360
-            shown["spatial:signal_bearing"] = {"azimuth": azimuth, "elevation": math.degrees(math.asin(oz))}
+        bearing = _bearing(link, oy, oz)
+        if bearing:
+            shown["spatial:signal_bearing"] = bearing
     return device | shown
+
+
+def _bearing(link: Link, oy: float, oz: float) -> Json:
+    """The angles of a direction that the array can measure. A level row takes its devices to be level with it."""
+    has_y, has_z = link.places.max(axis=0) > link.places.min(axis=0)
+    if math.hypot(oy, oz) > 1:  # the paper's scenario also draws cosines that no real direction has
+        return {}
+    azimuth = math.degrees(math.atan2(-oy, math.sqrt(max(1 - oy * oy - oz * oz, 0)))) % 360
+    return ({"azimuth": azimuth} if has_y else {}) | ({"elevation": math.degrees(math.asin(oz))} if has_z else {})

@@ -19,9 +19,9 @@ from blocks.recording.datatypes import SampleType
 from blocks.recording.fields import index, number
 from blocks.recording.headers import Header
 from blocks.recording.store import Blob
-from blocks.recording.utc import format_utc
 from blocks.runtime.metadata import Json
 from blocks.stream.clock import SECOND_NS, is_utc
+from blocks.stream.utc import format_utc
 from otfs_dsp import InputError
 
 DETACHED = ".hdr"

@@ -89,10 +89,11 @@ def _opened_array(blob: Blob, path: str, is_transposed: bool) -> Iterator[Slicer
 
 @contextmanager
 def _opened(blob: Blob) -> Iterator[Any]:
+    """Through a file of Python's, for which HDF5 takes no lock, and minds none that this program or another holds."""
     import h5py  # slow to import
 
     try:
-        with h5py.File(blob.path, "r", locking=False, **_CACHE) as file:
+        with blob.path.open("rb") as raw, h5py.File(raw, "r", **_CACHE) as file:
             yield file
     except (OSError, RuntimeError, KeyError) as error:
         raise InputError(f"{blob.name} is not a readable HDF5 or MATLAB 7.3 file: {error!s:.200}") from None

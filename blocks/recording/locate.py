@@ -28,18 +28,34 @@ Name = str | os.PathLike[str]
 
 
 def open_recordings(
-    paths: Name | Sequence[Name], *, member: str | None = None, datatype: str | None = None, link: Link | None = None
+    paths: Name | Sequence[Name],
+    *,
+    member: str | None = None,
+    datatype: str | None = None,
+    link: Link | None = None,
+    join: bool = False,
 ) -> list[Recording]:
     """The recordings at `paths`: one, unless it is an archive of several and `member` does not pick one.
 
-    Several files are the channels of one recording. With a `datatype`, a file that has no known header is raw IQ: one
-    antenna if it is one of several, and otherwise those of `link` interleaved.
+    Several files are the channels of one recording, or with `join` a recording each. With a `datatype`, a file that has
+    no known header is raw IQ: one antenna if it is one of the channels, and otherwise those of `link` interleaved.
     """
     files = [find_shipped(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     if not files:
         raise InputError("no recording was named")
-    if len(files) == 1:
-        return _open(files[0], member, datatype, link.antennas if link else 1, alone=True)
+    if len(files) == 1 or join:
+        channels = link.antennas if link else 1
+        recordings = [recording for path in files for recording in _open(path, member, datatype, channels, alone=True)]
+    else:
+        recordings = [_side_by_side(files, member, datatype)]
+    names = [str(path) for path in files]
+    if names == sorted(names) != sorted(names, key=_as_people_count):
+        recordings[0].datasets[0].cautions.append("the files are taken in the order given, in which 10 comes before 2")
+    return recordings
+
+
+def _side_by_side(files: Sequence[Path], member: str | None, datatype: str | None) -> Recording:
+    """The recording whose channels are in these files."""
     datasets: list[Dataset] = []
     for path in files:
         recording, *others = _open(path, member, datatype, 1, alone=False)
@@ -49,10 +65,7 @@ def open_recordings(
             if dataset.data and any(dataset.data.is_same(earlier.data) for earlier in datasets):
                 raise InputError(f"{path} is named twice; name each antenna's recording once")
             datasets.append(dataset)
-    names = [str(path) for path in files]
-    if names == sorted(names) != sorted(names, key=_as_people_count):
-        datasets[0].cautions.append("the files are taken in the order given, in which 10 comes before 2")
-    return [Recording(datasets, f"{files[0].name} to {files[-1].name}")]
+    return Recording(datasets, f"{files[0].name} to {files[-1].name}")
 
 
 def _open(path: Path, member: str | None, datatype: str | None, channels: int, alone: bool) -> list[Recording]:

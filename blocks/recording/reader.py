@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from blocks.recording.dataset import Dataset, Reader
 from blocks.recording.fields import number
 from blocks.recording.settings import Given, choose_rate, choose_setup
@@ -29,7 +28,6 @@ log = logging.getLogger("otfs")
 
 _IN_TIME = (Domain.STREAM, Domain.ANTENNA_IQ)  # the domains whose captures follow the radio's clock
 _PHASE = "spatial:phase_offset"
-_MAX_GAPS_NAMED = 10
 _CHUNK_VALUES = 1 << 17  # a judgement: 1 MiB, beside which the fixed cost of a message is small
 _MAX_CHUNK_FRAMES = 16  # as many as an edge between hosts is sure to accept
 
@@ -40,6 +38,7 @@ class Playback:
     Attributes:
         port: the frames that it gives.
         setup: its rate, centre, clock and sample type, and where each came from.
+        sample_rate: the rate that it is taken to have.
         frequency_hz: the centre frequency, if it is known.
         cautions: what the user should know about how it is read.
     """
@@ -48,14 +47,15 @@ class Playback:
         self.recording = recording
         self.name = recording.name
         self._start_ns = given.start_ns
-        self._gap_log = RateLimitedLog(math.inf, _MAX_GAPS_NAMED)
         for dataset in recording.datasets:
             dataset.check()
         self._fields = recording.datasets[0].fields
         self.domain = metadata.read_domain(self._fields) if recording.is_ours else Domain.STREAM
         self.link = self._checked_link(link)
-        self._rate = choose_rate(recording, self.link, given).value
-        self.port = Port(self.domain, self.link, None if self._rate == self.link.sample_rate else self._rate)
+        self.sample_rate = choose_rate(recording, self.link, given).value
+        self.port = Port(
+            self.domain, self.link, None if self.sample_rate == self.link.sample_rate else self.sample_rate
+        )
         self.alignment = self._aligned()
         first_time_ns = next((span.time_ns for span in self.alignment.spans if span.time_ns is not None), None)
         self.setup, doubts = choose_setup(recording, self.link, given, first_time_ns)
@@ -72,14 +72,13 @@ class Playback:
     @property
     def frame_count(self) -> int:
         """How many frames' worth of samples there are; an upper limit for detections."""
-        return int(self.alignment.length * self.link.sample_rate / self._rate + 1e-6) // self._steps
+        return int(self.alignment.length * self.link.sample_rate / self.sample_rate + 1e-6) // self._steps
 
     def frames(self) -> Iterator[Frame]:
         """The annotated frames, and whatever the annotations do not cover."""
         with ExitStack() as stack:
             readers = [stack.enter_context(dataset.reader()) for dataset in self.recording.datasets]
             yield from self._frames(readers)
-        self._gap_log.flush()
 
     def samples(self) -> Iterator[np.ndarray]:
         """The time steps alone, a frame's length at a time, with no word of gaps or annotations."""
@@ -115,7 +114,7 @@ class Playback:
         return link
 
     def _aligned(self) -> Alignment:
-        alignment = Alignment(self.recording, self._rate)
+        alignment = Alignment(self.recording, self.sample_rate)
         if not alignment.length:
             apart = " that all of its channels have at once" if all(alignment.segments) else ""
             raise InputError(f"{self.name} holds no samples{apart}")
@@ -126,17 +125,17 @@ class Playback:
         if not given.frequency_hz:
             self.recording.check_tuning(self.alignment.segments)
         try:
-            check_coverage(self.link, self._rate, self.frequency_hz)
+            check_coverage(self.link, self.sample_rate, self.frequency_hz)
         except InputError as error:
             raise InputError(f"{error}. {self.setup.sentence()}") from None
-        caution = coverage_caution(self.link, self._rate, self.frequency_hz)
+        caution = coverage_caution(self.link, self.sample_rate, self.frequency_hz)
         if caution:
             self.cautions.append(f"{self.name}: {caution}")
 
     def _check_frames(self, given: Given) -> None:
         """Refuse frames that are not this link's: unlike a stream, they cannot be resampled or shifted."""
         shape = list(self.domain.shape(self.link))
-        if self._fields.get("otfs:shape", shape) != shape or self._rate != self.link.sample_rate:
+        if self._fields.get("otfs:shape", shape) != shape or self.sample_rate != self.link.sample_rate:
             difference = metadata.read_link(self._fields).difference(self.link)
             raise InputError(f"{self.name} was recorded with another link: {difference}")
         if given.frequency_hz and self.frequency_hz != self.link.carrier_hz:
@@ -207,13 +206,14 @@ class Playback:
                 lost = span.lost if position == span.position else 0
                 start = self.recording.datasets[0].first_index + segment.position + into + position - span.position
                 if lost:
-                    self._gap_log.warn("%s: %d samples are missing before sample %d", self.name, lost, position)
+                    text = f"{self.name}: {lost} samples are missing before sample {position}"
+                    notify("lost samples", text, count=lost)
                 samples = self._read(readers, position, min(size, stop - position))
                 known: dict[str, Any] = {"time_ns": self._time(position, start, None)}
                 if last:
                     start = last.sample_start + position - last.position
                     known = {"tags": last.tags, "truth": None if last.truth is None else ()}
-                    known["time_ns"] = time_after(last.time_ns, position - last.position, self._rate)
+                    known["time_ns"] = time_after(last.time_ns, position - last.position, self.sample_rate)
                 yield Frame(self.link, Domain.STREAM, samples, count, start, lost, self.port.sample_rate, **known)
                 count += 1
 
@@ -221,11 +221,11 @@ class Playback:
         """The UTC of a step, by the captures; or in a domain that has none to go by, by the frame before."""
         spans = self.alignment.spans
         if self.domain not in _IN_TIME and last:
-            return time_after(last.time_ns, sample_start - last.sample_start, self._rate)
+            return time_after(last.time_ns, sample_start - last.sample_start, self.sample_rate)
         span = spans[self._span_at(position)]
         if self._start_ns is None:
-            return time_after(span.time_ns, position - span.position, self._rate)
-        return time_after(self._start_ns, span.index - spans[0].index + position - span.position, self._rate)
+            return time_after(span.time_ns, position - span.position, self.sample_rate)
+        return time_after(self._start_ns, span.index - spans[0].index + position - span.position, self.sample_rate)
 
     def _span_at(self, position: int) -> int:
         return bisect_right(self.alignment.spans, position, key=lambda span: span.position) - 1

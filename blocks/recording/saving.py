@@ -1,14 +1,13 @@
-"""Saving files whole or not at all. All the SigMF metadata that we save goes through `write_metadata`."""
+"""Saving SigMF, whole or not at all. All the SigMF metadata that we save goes through `write_metadata`."""
 
 import hashlib
 import json
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import IO
 
+from blocks.files.whole_file import is_stream, replacing
 from blocks.recording.dataset import DATA, META, base_name
 from blocks.runtime.metadata import SIGMF_VERSION, Json
 from otfs_dsp import InputError
@@ -50,7 +49,7 @@ def write_waveform(
 def write_samples(path: Path, pieces: Iterable[bytes]) -> str:
     """Save a file whole or not at all, or feed a named pipe piece by piece. Returns the SHA-512 of the bytes."""
     digest = hashlib.sha512()
-    with _replacing(path) as file:
+    with replacing(path) as file:
         for piece in pieces:
             file.write(piece)
             file.flush()
@@ -67,7 +66,7 @@ def write_metadata(path: Path, fields: Json, captures: Iterator[Json], annotatio
 
     opening = next(captures)
     validate({"global": fields, "captures": [opening], "annotations": []})
-    with _replacing(path) as file:
+    with replacing(path) as file:
         file.write(b'{"global": {')
         file.writelines(_lines(f'"{key}": {to_json(value)}' for key, value in fields.items()))
         file.write(b'\n},\n"captures": [')
@@ -85,31 +84,9 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} already exists; choose another name, or ask to overwrite it")
 
 
-def is_stream(path: Path) -> bool:
-    """Whether this is a named pipe or a device, which is written in place and has no end."""
-    return path.is_fifo() or path.is_char_device()
-
-
 def _lines(items: Iterable[str]) -> Iterator[bytes]:
     """The items of a JSON list or object, one to a line."""
     separator = ""
     for item in items:
         yield f"{separator}\n  {item}".encode()
         separator = ","
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A draft that takes the name `path` once it is complete. Errors name `path`, and not the draft."""
-    draft = path if is_stream(path) else path.with_name(f"{path.name}.{os.getpid()}.tmp")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with draft.open("wb") as file:
-            yield file
-        if draft != path:
-            draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        if draft != path:
-            draft.unlink(missing_ok=True)

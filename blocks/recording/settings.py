@@ -7,8 +7,8 @@ from blocks.recording.description import BASES
 from blocks.recording.fields import same_frequency, same_rate
 from blocks.recording.streams import Recording
 from blocks.recording.tuning import hinted_centre
-from blocks.recording.utc import format_utc, parse_utc
 from blocks.stream.source_setup import Basis, Setting, SourceSetup
+from blocks.stream.utc import format_utc, parse_utc
 from otfs_dsp import Link
 from otfs_dsp.errors import check_number
 

@@ -4,6 +4,7 @@ The size that a header gives for the samples is often wrong: the recorder was ki
 the 4 GiB that 32 bits can count. So a size is believed only if well-formed chunks lead from there to the file's end.
 """
 
+import io
 import re
 import struct
 from collections.abc import Iterator
@@ -15,9 +16,9 @@ import numpy as np
 
 from blocks.recording.dataset import Dataset, DecodedDataset, Reader
 from blocks.recording.store import Blob
-from blocks.recording.utc import format_utc
 from blocks.runtime.metadata import Json
 from blocks.stream.clock import SECOND_NS
+from blocks.stream.utc import format_utc
 from otfs_dsp import InputError
 
 _DATATYPES = {"PCM_U8": "u8", "PCM_16": "i16", "PCM_24": "i32", "PCM_32": "i32", "FLOAT": "f32", "DOUBLE": "f64"}
@@ -25,6 +26,8 @@ _FIRST_CHUNK = 12  # after "RIFF", a size and "WAVE"
 _CHUNK_HEAD = 8  # a name and a size
 _SIZE_WRAP = 2**32
 _MAX_CHUNKS = 10_000
+_MAX_HEADER_BYTES = 1 << 20
+_RATE_AT = 4  # bytes into the format chunk
 _MAX_AUXI_BYTES = 1 << 16
 _AUXI = struct.Struct("<8H16xI")  # as SpectraVue began it: the start, the stop, and the centre frequency
 
@@ -45,11 +48,12 @@ class _Chunk(NamedTuple):
 def load_wav(blob: Blob) -> Dataset:
     """The file as a dataset, with the time and centre frequency that SDR programs put in an `auxi` chunk."""
     chunks, caution = _index(blob)
-    with _opened(blob, {}) as sound:
+    has_rate = _rate(blob, chunks) != 0
+    with _opened(blob, {}) if has_rate else _with_any_rate(blob, chunks) as sound:
         if sound.subtype not in _DATATYPES:
             raise InputError(f"{blob.name} is a WAV file of {sound.subtype_info}; IQ must be plain integers or floats")
         described = f"{sound.format} of {sound.subtype_info.lower()}"
-        fields = _fields(sound)
+        fields = _fields(sound) | {"core:sample_rate": sound.samplerate if has_rate else None}
         raw = {"samplerate": sound.samplerate, "channels": sound.channels, "subtype": sound.subtype}
         raw |= {"format": "RAW", "endian": "BIG" if _byte_order(blob) == ">" else "LITTLE"}
     data = chunks.get(b"data")  # Wave64 has other chunks, which are left to libsndfile
@@ -84,7 +88,6 @@ def _fields(sound: Any) -> Json:
     return {
         "core:datatype": f"{'r' if unpaired else 'c'}{_DATATYPES[sound.subtype]}",
         "core:num_channels": sound.channels if unpaired else pairs,
-        "core:sample_rate": sound.samplerate,
         "core:description": sound.comment,
         "core:author": sound.artist,
         "core:license": sound.copyright,
@@ -95,11 +98,36 @@ def _fields(sound: Any) -> Json:
 def _opened(blob: Blob, options: Json) -> Iterator[Any]:
     import soundfile  # only a WAV file needs it
 
+    with _readable(blob), blob.held() as held, held.open() as file, soundfile.SoundFile(file, **options) as sound:
+        yield sound
+
+
+@contextmanager
+def _readable(blob: Blob) -> Iterator[None]:
+    import soundfile
+
     try:
-        with blob.held() as held, held.open() as file, soundfile.SoundFile(file, **options) as sound:
-            yield sound
+        yield
     except soundfile.LibsndfileError as error:
         raise InputError(f"{blob.name} is not a readable WAV file: {error.error_string}") from None
+
+
+def _rate(blob: Blob, chunks: dict[bytes, _Chunk]) -> int | None:
+    """The header's sample rate. hackrf_transfer leaves it 0 until it closes the file."""
+    if b"fmt " not in chunks or b"data" not in chunks or chunks[b"data"].start > _MAX_HEADER_BYTES:
+        return None
+    return int.from_bytes(blob.read(chunks[b"fmt "].start + _RATE_AT, 4), "little")
+
+
+@contextmanager
+def _with_any_rate(blob: Blob, chunks: dict[bytes, _Chunk]) -> Iterator[Any]:
+    """The header alone, with a rate put in, since libsndfile refuses one that has none."""
+    import soundfile
+
+    header = bytearray(blob.read(0, chunks[b"data"].start))
+    struct.pack_into(_byte_order(blob) + "I", header, chunks[b"fmt "].start + _RATE_AT, 1)
+    with _readable(blob), soundfile.SoundFile(io.BytesIO(header)) as sound:
+        yield sound
 
 
 def _index(blob: Blob) -> tuple[dict[bytes, _Chunk], str | None]:

@@ -25,14 +25,13 @@ from blocks.recording.saving import refuse_existing, to_json, write_metadata
 from blocks.runtime import metadata
 from blocks.runtime.frame import Domain, Frame
 from blocks.runtime.metadata import Json
-from blocks.stream.clock import time_after
+from blocks.stream.continuity import Heading
 from otfs_dsp import InputError
 
 log = logging.getLogger("otfs")
 
 PLAIN_CHUNKS = 10_000
 """Past this many chunks of a stream, one that only continues the last gets no annotation: days would fill gigabytes."""
-_ROUNDING_NS = 2  # of the difference of two times
 
 
 class RecordingWriter:
@@ -41,7 +40,7 @@ class RecordingWriter:
     def __init__(self, base: str | os.PathLike[str], description: Description, overwrite: bool) -> None:
         stem = base_name(base)
         self.meta, self.data, self.journal = (Path(stem + suffix) for suffix in (META, DATA, JOURNAL))
-        self._description = description
+        self.description = description
         self._overwrite = overwrite
         self._type = SampleType.iq(description.datatype)
         self._first: Frame | None = None
@@ -58,7 +57,9 @@ class RecordingWriter:
         self._clipped = 0
         self._frames = 0
         self._annotated = 0
-        self._last: Json = {}  # the last frame's own annotation
+        self._heading: Heading | None = None  # of the last frame that was annotated
+        self._has_truth = False
+        self._unannotated = 0  # samples from that frame's first on
 
     def check(self) -> None:
         """Refuse to replace a recording unless that was asked for, and one that another run is writing."""
@@ -89,8 +90,11 @@ class RecordingWriter:
         self._position += sum(array.size for array in arrays) // metadata.channels(frame.link, frame.domain)
         self._frames += 1
         if notes:
-            self._last = notes[0]
+            self._heading = Heading.of(frame)
+            self._has_truth = frame.truth is not None
+            self._unannotated = 0
             self._annotated += 1
+        self._unannotated += len(frame.samples)
 
     def add_detections(self, frame: Frame) -> None:
         """Annotate the recording with this frame's detections. Frames must come in order."""
@@ -112,12 +116,12 @@ class RecordingWriter:
                 return
             self._data_file.truncate(self._data_bytes)
             self._journal_file.truncate(self._journal_bytes)
-            fields: Json = self._description.fields(first) | {"core:sha512": self._hash.hexdigest()}
+            fields: Json = self.description.fields(first) | {"core:sha512": self._hash.hexdigest()}
             if self._annotated < self._frames:  # a reader of version 1 would pass over the samples between annotations
                 fields["core:extensions"][0]["version"] = metadata.VERSIONS[max(first.link.format_version, 2)]
             found = map(json.loads, detections or ())
-            annotations = self._description.annotations(first, self._journal(), found, self._position)
-            write_metadata(self.meta, fields, self._description.captures(first, self._journal()), annotations)
+            annotations = self.description.annotations(first, self._journal(), found, self._position)
+            write_metadata(self.meta, fields, self.description.captures(first, self._journal()), annotations)
             self.journal.unlink()
             if self._clipped:
                 log.warning("%s: %d values were past full scale, and were clipped", self.data, self._clipped)
@@ -158,8 +162,8 @@ class RecordingWriter:
             self.data.unlink(missing_ok=True)
         self._data_file = self._files.enter_context(self.data.open("xb", buffering=0))
         self._reset()
-        fields = self._description.fields(frame) | {"otfs:unfinished": True}
-        write_metadata(self.meta, fields, self._description.captures(frame, []), [])
+        fields = self.description.fields(frame) | {"otfs:unfinished": True}
+        write_metadata(self.meta, fields, self.description.captures(frame, []), [])
         self._first = frame
 
     def _scratch(self) -> IO[str]:
@@ -169,15 +173,10 @@ class RecordingWriter:
 
     def _only_continues(self, chunk: Frame) -> bool:
         """Whether a chunk needs no annotation, since all about it follows from the last that had one."""
-        if chunk.domain is not Domain.STREAM or self._frames < PLAIN_CHUNKS or chunk.lost or chunk.truth:
+        if chunk.domain is not Domain.STREAM or self._frames < PLAIN_CHUNKS or not self._heading:
             return False
-        last = self._last
-        passed = self._position - last["core:sample_start"]
-        time_ns = time_after(last.get("otfs:time_ns"), passed, chunk.sample_rate or chunk.link.sample_rate)
-        if time_ns is not None and chunk.time_ns is not None and abs(chunk.time_ns - time_ns) <= _ROUNDING_NS:
-            time_ns = chunk.time_ns
-        expected = last["otfs:source_start"] + passed, time_ns, last.get("otfs:tags", {}), "otfs:has_truth" in last
-        return expected == (chunk.sample_start, chunk.time_ns, dict(chunk.tags), chunk.truth is not None)
+        is_truth_alike = not chunk.truth and self._has_truth == (chunk.truth is not None)
+        return is_truth_alike and self._heading.covers(chunk, self._unannotated)
 
     def _encode(self, values: np.ndarray) -> Any:
         data, clipped = self._type.encode(values)

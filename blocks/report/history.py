@@ -10,7 +10,6 @@ from typing import NamedTuple
 from blocks.report.census import Census
 from blocks.runtime.frame import Frame, is_missed_burst
 from otfs_dsp import Device, Link, Score, score
-from otfs_dsp.metrics import device_snr_db
 
 # These sizes are judgements: about as much as a plot or a table can show.
 MAX_COLUMNS = 256
@@ -124,7 +123,7 @@ class History:
         for device in devices:
             is_decoded = device.packet is not None and device.packet.payload is not None
             has_failed = device.packet is not None and not is_decoded
-            snr_db = device_snr_db(self.link, device, frame.detection.noise_variance)
+            snr_db = frame.snr_db(device)
             if device.id is not None:
                 census.add(device.id, is_decoded, snr_db, frame.time_ns)
             if device.pilot is not None:

@@ -4,11 +4,13 @@
 
 const POLL_MS = 1000;
 const RETRY_MS = 5000; // after the run, in case a receiver is started again on this port
+const STALE_MS = 5000; // with no answer, after which the state is no longer vouched for
 const PATIENCE_MS = 20000; // the last update of a run has every picture in it, and they take a while to draw
 
 let revision = document.documentElement.dataset.revision;
 let hasEnded = false;
 let lastAnswer = new Date();
+let ownState = null; // the receiver's words, while ours stand in their place
 
 function keyOf(node) {
   return node.dataset?.key;
@@ -76,8 +78,12 @@ function apply(update) {
   for (const [name, html] of Object.entries(update.sections)) {
     const template = document.createElement("template");
     template.innerHTML = html;
-    patchChildren(document.getElementById(name), template.content);
+    const section = document.getElementById(name);
+    if (update.is_new) section.replaceChildren(); // another run's keys mean nothing in this one
+    patchChildren(section, template.content);
   }
+  if (ownState && update.sections.state === undefined) patchChildren(document.getElementById("state"), ownState);
+  ownState = null;
   document.title = update.title;
   revision = update.revision;
   hasEnded = update.ended;
@@ -85,25 +91,29 @@ function apply(update) {
   refreshPictures();
 }
 
-function showSilence() {
+// A request may hang, and a hidden tab's timers are slowed. So the state is judged by the page's age alone.
+function checkAge() {
+  if (hasEnded || new Date() - lastAnswer < STALE_MS) return;
+  ownState ??= document.getElementById("state").cloneNode(true);
   const state = document.querySelector("#state p");
   const time = lastAnswer.toISOString().slice(11, 19);
-  const words = `The receiver no longer answers. This is what it showed at ${time} UTC.`;
+  const words = `The receiver has not answered since ${time} UTC. This is what it showed then.`;
   if (state.textContent !== words) state.textContent = words;
   state.className = "unwell";
-  revision = 0; // so that its next answer replaces these words
 }
 
 async function poll() {
   let delay = POLL_MS;
+  checkAge();
   try {
     const response = await fetch(`update?since=${revision}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
     apply(await response.json());
   } catch {
-    if (!hasEnded) showSilence();
     delay = RETRY_MS;
   }
   setTimeout(poll, hasEnded ? RETRY_MS : delay);
 }
 
 setTimeout(poll, POLL_MS);
+setInterval(checkAge, POLL_MS);
+document.addEventListener("visibilitychange", checkAge);

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 
-from blocks.recording.utc import format_utc
 from blocks.report.history import History, Sighting
 from blocks.report.pictures import PIXELS, Picture, pictures
 from blocks.report.snapshot import Snapshot
 from blocks.report.words import describe_packet, device_name, frame_word, time_of_day
+from blocks.stream.utc import format_utc
 from otfs_dsp.metrics import decibels
 
 _SAVED_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -21,6 +21,7 @@ _LIVE_POLICY = (
 )
 _LIVE_HEAD = '<link rel="icon" href="data:,">\n<script src="page.js" defer></script>\n'
 _PICTURE_SECTIONS = "Traffic", "Devices", "Channel", "Constellations", "Errors"
+_LIVE_WARNINGS = 5  # so that the packets stay in view
 _MAX_CHARACTERS = 300  # of one cell
 _BINARY_CHARACTERS = 60  # the length and hex of a 24-byte payload fit
 _NOT_ON_A_PHONE = "frame", "burst", "pilot", "delay ns", "direction", "gain dB", "last SNR dB"
@@ -74,7 +75,7 @@ def sections(snapshot: Snapshot, plots: Sequence[Picture], address: Callable[[Pi
         "state": _state(snapshot) if is_live else "",
         "heading": f"<h1>{escape(snapshot.title)}</h1>",
         "summary": _summary(snapshot, is_live),
-        "warnings": _warnings(snapshot.warnings),
+        "warnings": _warnings(snapshot, is_live),
     }
     packets = _packets(history, is_live) if history else ""
     if is_live:
@@ -140,12 +141,13 @@ def _span(history: History) -> str:
     return f"Heard from {first} to {last}."
 
 
-def _warnings(warnings: Sequence[tuple[int, str]]) -> str:
+def _warnings(snapshot: Snapshot, is_live: bool) -> str:
+    warnings = snapshot.warnings[-_LIVE_WARNINGS:] if is_live else snapshot.warnings
     items = "".join(
         f'<li data-key="{time_ns}"><time>{_to_the_second(time_ns)} UTC</time> {escape(text)}</li>'
         for time_ns, text in reversed(warnings)
     )
-    return f"<h2>Latest warnings</h2><ul>{items}</ul>" if items else ""
+    return f"<h2>Latest warnings</h2><p>{escape(snapshot.counted)}</p><ul>{items}</ul>" if items else ""
 
 
 def _figures(heading: str, plots: Sequence[Picture], address: Callable[[Picture], str]) -> str:

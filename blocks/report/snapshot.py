@@ -18,7 +18,8 @@ class Snapshot:
         is_well: whether that state needs no attention.
         source: what the input was taken to be, as a sentence.
         facts: further figures for the summary, by name.
-        warnings: the latest, as (UTC in nanoseconds, text).
+        warnings: the latest of each kind, as (UTC in nanoseconds, text).
+        counted: the totals of all the warnings, as a sentence.
         devices_heard: how many different devices were heard.
         census_step: 1 if that count is exact. Otherwise it is an estimate from one device in this many.
         tallies: of the devices that were heard most, by id.
@@ -30,6 +31,7 @@ class Snapshot:
     source: str
     facts: Mapping[str, str]
     warnings: Sequence[tuple[int, str]] = ()
+    counted: str = ""
     history: History | None
     waterfall: Waterfall | None
     devices_heard: int

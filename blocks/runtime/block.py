@@ -1,10 +1,11 @@
 """The interface of a block. A block never sees a socket."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 
+from blocks.notices.log import logged_lazily
 from blocks.runtime.frame import Domain, Frame
 from blocks.runtime.ports import Port, check_input
-from otfs_dsp import InputError
+from otfs_dsp import InputError, Link
 
 _MIN_HELD_SAMPLES = 1024  # Cleaner's shortest window, however short a frame is
 
@@ -77,9 +78,19 @@ class Block:
         port = self.input
         if self.stateless or not self.output or not port or not port.link or port.domain is not Domain.STREAM:
             return 0
-        return self._memory_frame_times * max(port.link.frame_samples, _MIN_HELD_SAMPLES) / port.link.sample_rate
+        return self._usual_memory_s(port.link)
+
+    def _usual_memory_s(self, link: Link) -> float:
+        return self._memory_frame_times * max(link.frame_samples, _MIN_HELD_SAMPLES) / link.sample_rate
+
+    def _end_input(self) -> bool:
+        """Asked of a source while the run is to finish: take nothing more in. Returns whether all taken was given."""
+        return True
 
     def _alone(self, steps: Iterable[Sequence[Frame]]) -> Iterator[Frame]:
+        return logged_lazily(self._life(steps))
+
+    def _life(self, steps: Iterable[Sequence[Frame]]) -> Generator[Frame, None, None]:
         try:
             self.prepare()
             self.start()
@@ -112,6 +123,9 @@ class Source(Block):
 
     def __iter__(self) -> Iterator[Frame]:
         """Run this source alone, with no flowgraph."""
+        return logged_lazily(self._own_frames())
+
+    def _own_frames(self) -> Generator[Frame, None, None]:
         try:
             self.start()
             yield from filter(None, self.frames())

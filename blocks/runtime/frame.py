@@ -11,6 +11,7 @@ from blocks.runtime.tags import plain_tags
 from otfs_dsp import Detection, Device, InputError, Link
 from otfs_dsp.compact import CompactDetection
 from otfs_dsp.devices import brief
+from otfs_dsp.metrics import device_snr_db
 
 MISSED = "otfs:missed"
 """The tag of a frame that only stands for a burst that was sent and not found."""
@@ -62,6 +63,7 @@ class Frame:
         detection: what a detector found.
         tags: plain JSON values by name, such as "mine:level", which every edge and recording keeps.
         time_ns: the UTC of its first sample, in nanoseconds since 1970, if the source has a clock.
+        after_break: this chunk does not follow on from the last, though no count of lost samples says so.
     """
 
     link: Link
@@ -75,6 +77,7 @@ class Frame:
     detection: Detection | None = None
     tags: Mapping[str, Any] = field(default_factory=dict)
     time_ns: int | None = None
+    after_break: bool = False
 
     def __post_init__(self) -> None:
         self._check_samples()
@@ -84,6 +87,8 @@ class Frame:
         facts = [f"{self.number}", self.domain.value, f"samples {list(self.samples.shape)} from {self.sample_start}"]
         if self.lost:
             facts.append(f"{self.lost} lost")
+        if self.after_break:
+            facts.append("after a break")
         if self.sample_rate:
             facts.append(f"{self.sample_rate:.9g} S/s")
         if self.detection:
@@ -98,6 +103,10 @@ class Frame:
     def is_compact(self) -> bool:
         """Whether it holds detections without their grid. Only a block that was asked for such frames gives them."""
         return self.domain is Domain.DETECTIONS and not len(self.samples)
+
+    def snr_db(self, device: Device) -> float | None:
+        """The SNR of a device that was detected, in one sample at one antenna. None if the detector cannot tell."""
+        return device_snr_db(self.link, device, self.detection.noise_variance) if self.detection else None
 
     def replace(self, **changes: Any) -> Self:
         """A frame like this one, with some attributes changed."""

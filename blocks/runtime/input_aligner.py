@@ -4,7 +4,7 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from blocks.runtime.frame import Domain, Frame
 from blocks.runtime.ports import Port
 from otfs_dsp import Device, InputError
@@ -13,7 +13,6 @@ from otfs_dsp.channel import delayed
 log = logging.getLogger("otfs")
 
 MAX_HELD_BYTES = 1 << 30  # a judgement: some 400 of the paper's frames
-_WARNINGS = 10  # in one period; a judgement
 
 
 class InputAligner:
@@ -30,7 +29,6 @@ class InputAligner:
         self._check = check
         self._bytes = 0  # held
         self._chunks = 0  # given
-        self._log = RateLimitedLog(limit=_WARNINGS)
         self._position: int | None = None  # where the last chunk of a stream ended
 
     def add(self, index: int, frame: Frame | None) -> None:
@@ -68,7 +66,6 @@ class InputAligner:
                 place = f"sample {head.sample_start}" if head.domain is Domain.STREAM else f"frame {head.number}"
                 message = "input %d of %s has ended, so input %d is left out from %s on"
                 log.warning(message, shortest + 1, self._block, index + 1, place)
-        self._log.flush()
 
     def _are_streams(self, heads: Sequence[Frame]) -> bool:
         """Whether one is a stream, and the others are too, or are frames of antenna IQ that may be taken as one."""
@@ -99,7 +96,8 @@ class InputAligner:
             return ()
         count = min(len(frame.samples) for frame in heads)
         lost = max(0 if self._position is None else start - self._position, *(frame.lost for frame in heads))
-        step = [self._cut(index, count).replace(number=self._chunks, lost=lost) for index in range(len(heads))]
+        place = {"number": self._chunks, "lost": lost, "after_break": any(frame.after_break for frame in heads)}
+        step = [self._cut(index, count).replace(**place) for index in range(len(heads))]
         self._position = start + count
         self._chunks += 1
         return step
@@ -119,7 +117,7 @@ class InputAligner:
         return frame
 
     def _skip(self, what: str, index: int, reason: str) -> None:
-        self._log.warn("%s skips %s of input %d: %s", self._block, what, index + 1, reason)
+        notify("inputs without a partner", f"{self._block} skips {what} of input {index + 1}: {reason}")
 
 
 def _rate(chunk: Frame) -> float:
@@ -141,6 +139,7 @@ def split_chunk(chunk: Frame, count: int) -> tuple[Frame, Frame]:
         samples=chunk.samples[count:],
         sample_start=chunk.sample_start + count,
         lost=0,
+        after_break=False,
         truth=late,
         time_ns=None if chunk.time_ns is None else chunk.time_ns + round(seconds * 1e9),
     )

@@ -100,6 +100,8 @@ def describe_frame(frame: Frame, position: int) -> Json:
     }
     if frame.lost:
         own["otfs:lost"] = int(frame.lost)
+    if frame.after_break:
+        own["otfs:after_break"] = True
     if frame.tags:
         own["otfs:tags"] = plain_tags(frame.tags)  # again, since a dict can be changed in place
     if frame.time_ns is not None:
@@ -141,6 +143,7 @@ class FrameNotes:
     noise_variance: float | None = None
     tags: Json = field(default_factory=dict)
     time_ns: int | None = None
+    after_break: bool = False
 
     def channel_count(self, link: Link, domain: Domain) -> int:
         """How many time steps of channel estimates follow the frame's samples: one a device, if it is compact."""
@@ -170,6 +173,7 @@ class FrameNotes:
             detection=self._detection(link, channel) if domain is Domain.DETECTIONS else None,
             tags=self.tags,
             time_ns=self.time_ns,
+            after_break=self.after_break,
         )
 
     def _detection(self, link: Link, channel: np.ndarray) -> Detection:
@@ -211,6 +215,7 @@ def frame_notes(own: Json, truth: tuple[Device, ...], found: tuple[Device, ...])
         noise_variance=None if noise is None else check_number("otfs:noise_variance", noise, 0),
         tags=tags,
         time_ns=None if time_ns is None else check_integer("otfs:time_ns", time_ns, -(2**63), 2**63 - 1),
+        after_break=own.get("otfs:after_break") is True,
     )
 
 

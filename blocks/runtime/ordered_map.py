@@ -1,25 +1,23 @@
 """The ordered map: one job, done on many tasks at once, with the results in the order of the tasks.
 
 It is the only way in which work is shared out. The tasks are frames, stretches of a stream, or a study's trials. The
-workers are a Pool: threads or local processes (pools.py), or a Dask cluster (flowgraphs/cluster.py).
+workers are a Pool: threads (thread_pool.py), local processes (pools.py), or a Dask cluster (dask_pool.py).
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
-from blocks.notices.rate_limit import RateLimitedLog
-from blocks.runtime.held_warnings import HeldWarning, held_warnings
+from blocks.notices.log import deliver, held_notices
+from blocks.notices.notice import Notice
 from blocks.runtime.sockets import PATIENCE_S
-
-_WARNINGS = 10  # of one kind in one period, from all the workers together; a judgement
 
 
 class Job:
-    """What each worker does. Write `run`, whose result must not be None, and must depend on its task alone.
+    """What each worker does. Write `run`, whose result must depend on its task alone.
 
-    A task may be run twice, if its first worker dies.
+    A task may be run twice, if its first worker dies or hangs.
     """
 
     def start(self) -> None:
@@ -34,16 +32,22 @@ class Job:
 
 
 class Reply(NamedTuple):
-    """A task's result, with the warnings that it gave."""
+    """A task's result, with the notices that it gave."""
 
     result: Any
-    warnings: list[HeldWarning]
+    notices: list[Notice]
+
+    def accept(self) -> Any:
+        """Deliver the notices, and give the result."""
+        for notice in self.notices:
+            deliver(notice)
+        return self.result
 
 
 def perform(job: Job, task: Any) -> Reply:
-    """Run a task, as a worker does. Its warnings go back with the result, to be logged where the user is."""
-    with held_warnings() as warnings:
-        return Reply(job.run(task), warnings)
+    """Run a task, as a worker does. Its notices go back with the result, to be logged where the user is."""
+    with held_notices() as notices:
+        return Reply(job.run(task), notices)
 
 
 class Pool:
@@ -76,58 +80,53 @@ class Pool:
 
 
 class OrderedMap:
-    """Gives a pool tasks, and their results back in order. The workers' warnings go to `log`, in the same order.
+    """Gives a pool tasks, and their replies back in order.
 
-    Memory is bounded: `results` waits until no more than `depth` tasks are out for each worker.
+    Memory is bounded: `replies` waits until no more than `depth` tasks are out for each worker.
     """
 
-    def __init__(self, pool: Pool, depth: int = 2, log: RateLimitedLog | None = None) -> None:
+    def __init__(self, pool: Pool, depth: int = 2) -> None:
         self._pool = pool
         self._depth = depth
-        self._log = log or RateLimitedLog(limit=_WARNINGS)
         self._futures: deque[Future[Reply]] = deque()
 
     def __len__(self) -> int:
-        """How many tasks are out: submitted, with their results not yet given."""
+        """How many tasks are out: submitted, with their replies not yet given."""
         return len(self._futures)
 
     def submit(self, task: Any) -> None:
-        """Add a task. Follow this with `results`."""
+        """Add a task. Follow this with `replies`."""
         self._futures.append(self._pool.submit(task))
 
-    def results(self) -> Iterator[Any]:
-        """The results that are next in order. While too many tasks are out it waits, and yields None now and then."""
+    def replies(self) -> Iterator[Reply | None]:
+        """The replies that are next in order. While too many tasks are out it waits, and yields None now and then."""
         return self._until(self._depth * self._pool.workers)
 
-    def drain(self) -> Iterator[Any]:
-        """All the remaining results, with None now and then while it waits."""
-        yield from self._until(0)
-        self._log.flush()
+    def drain(self) -> Iterator[Reply | None]:
+        """All the remaining replies, with None now and then while it waits."""
+        return self._until(0)
 
-    def _until(self, out: int) -> Iterator[Any]:
+    def _until(self, out: int) -> Iterator[Reply | None]:
         while self._futures:
             must_wait = len(self._futures) > out
             self._pool.wait(self._futures[0], PATIENCE_S if must_wait else 0)
             if self._futures[0].done():
-                reply = self._futures.popleft().result()
-                for warning in reply.warnings:
-                    self._log.warn(warning.text, kind=warning.kind)
-                yield reply.result
+                yield self._futures.popleft().result()
             elif must_wait:
                 yield None
             else:
                 return
 
 
-def ordered_map(pool: Pool, tasks: Iterable[Any], depth: int = 2, log: RateLimitedLog | None = None) -> Iterator[Any]:
+def ordered_map(pool: Pool, tasks: Iterable[Any], depth: int = 2) -> Generator[Any, None, None]:
     """The result of each task, lazily and in order. It opens the pool, and closes it when the iterator is closed."""
-    ordered = OrderedMap(pool, depth, log)
+    ordered = OrderedMap(pool, depth)
     try:
         pool.prepare()
         pool.start()
         for task in tasks:
             ordered.submit(task)
-            yield from (result for result in ordered.results() if result is not None)
-        yield from (result for result in ordered.drain() if result is not None)
+            yield from (reply.accept() for reply in ordered.replies() if reply)
+        yield from (reply.accept() for reply in ordered.drain() if reply)
     finally:
         pool.close()

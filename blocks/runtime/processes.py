@@ -4,7 +4,8 @@ A fork needs no pickling and no main guard in the user's script, and starts with
 safe only while no other thread is running. Where there are threads, `spawn` starts a fresh interpreter.
 """
 
-import multiprocessing
+import atexit
+import multiprocessing.util
 import os
 import pickle
 import signal
@@ -16,12 +17,15 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from multiprocessing.process import BaseProcess
 from pathlib import Path
+from typing import NamedTuple
 
 import zmq
 
 from otfs_dsp.kernels.jit import end_kernel_threads
 
 Target = Callable[[zmq.Context], None]
+
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
 class Spawned(subprocess.Popen[bytes]):
@@ -82,15 +86,35 @@ def reap(processes: Iterable[Child]) -> None:
         _running.discard(process)
 
 
+@atexit.register
+def _reap_the_rest() -> None:
+    """This runs before the exit handler of multiprocessing.util, which would wait for children that ignore SIGTERM."""
+    reap(list(_running))
+
+
+class Activity(NamedTuple):
+    """The processor time that a process has used; whether it wants more; and whether a signal has frozen it."""
+
+    processor_s: float
+    is_runnable: bool
+    is_stopped: bool
+
+
+def activity(process: Child) -> Activity:
+    """What Linux's /proc says of a process. Where it says nothing, the process is taken to be at work."""
+    try:
+        fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return Activity(0.0, is_runnable=True, is_stopped=False)
+    state = fields[0]
+    user_ticks, system_ticks = map(int, fields[11:13])
+    return Activity((user_ticks + system_ticks) / os.sysconf("SC_CLK_TCK"), state == "R", state == "T")
+
+
 def processor_s() -> float:
     """The processor time of this process and, where the system has Linux's /proc, of its children."""
     total = time.process_time() + os.times().children_user + os.times().children_system
-    for child in list(_running):
-        with suppress(OSError):  # it has ended
-            fields = Path(f"/proc/{child.pid}/stat").read_text().rpartition(")")[2].split()
-            user_ticks, system_ticks = fields[11:13]
-            total += (int(user_ticks) + int(system_ticks)) / os.sysconf("SC_CLK_TCK")
-    return total
+    return total + sum(activity(child).processor_s for child in list(_running))
 
 
 def cause_of_death(process: Child) -> str:
@@ -99,16 +123,20 @@ def cause_of_death(process: Child) -> str:
     return f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with status {code}"
 
 
+def leave_signals_to_parent() -> None:
+    """Ignore the signals that end a run. The parent takes the results that are due, and then ends its children."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
 def _run_spawned() -> None:
     _run_child(pickle.load(sys.stdin.buffer))
     os._exit(0)  # as a forked child does; the interpreter's own shutdown would wait for open sockets
 
 
 def _run_child(target: Target) -> None:
-    """Ctrl-C and a closed terminal are for the parent to handle."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    _running.clear()  # those are its parent's
+    leave_signals_to_parent()
     _spare_the_caches()
     target(zmq.Context())
 

@@ -3,18 +3,17 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from itertools import pairwise
 from typing import Any
 
+from blocks.notices.log import held_notices
 from blocks.runtime import message
 from blocks.runtime.block import Block
 from blocks.runtime.frame import Frame
-from blocks.runtime.held_warnings import held_warnings
 from blocks.runtime.junction import Junction
-from blocks.runtime.ordered_map import Job, OrderedMap, Pool
+from blocks.runtime.ordered_map import Job, OrderedMap, Pool, Reply
 from blocks.runtime.pools import ProcessPool
 from blocks.runtime.ports import check_input
-from blocks.runtime.wiring import resolve_ports
+from blocks.runtime.wiring import output_of
 from otfs_dsp import InputError, Link
 
 
@@ -41,7 +40,7 @@ class FrameJob(BlocksJob):
         for block in self._blocks:
             block.prepare()
             block.start()
-        with held_warnings():
+        with held_notices():
             self._through(list(self.rehearsal))
 
     def run(self, task: list[Any]) -> list[Any]:
@@ -78,7 +77,7 @@ class SharedFrames(Block):
         self._batch = batch
         self._link = _check_shareable(blocks)
         self.input = blocks[0].input
-        self.output = resolve_ports(blocks, {after: [before] for before, after in pairwise(blocks)})[blocks[-1]]
+        self.output = output_of(blocks)
         self._name = f"{'+'.join(block.name for block in blocks)} {where}"
         self.job = FrameJob(blocks, self._link)
         self._pool = make_pool(self.job)
@@ -100,11 +99,11 @@ class SharedFrames(Block):
         self._gathered.append(frame)
         if len(self._gathered) == self._batch or len(self._map) < self._pool.workers:
             self._submit()
-        return self._frames(self._map.results())
+        return self._frames(self._map.replies())
 
     def idle(self) -> Iterator[Frame | None]:
         self._submit()
-        return self._frames(self._map.results())
+        return self._frames(self._map.replies())
 
     def finish(self) -> Iterator[Frame | None]:
         self._submit()
@@ -123,11 +122,12 @@ class SharedFrames(Block):
             self._map.submit(frames if self._pool.shares_memory else list(map(message.encode, frames)))
             self._sizes.append(len(frames))
 
-    def _frames(self, results: Iterable[list[Any] | None]) -> Iterator[Frame | None]:
-        for result in results:
-            if result is None:
+    def _frames(self, replies: Iterable[Reply | None]) -> Iterator[Frame | None]:
+        for reply in replies:
+            if reply is None:
                 yield None
                 continue
+            result = reply.accept()
             self._sizes.popleft()
             yield from result if self._pool.shares_memory else [message.decode(parts, self._link) for parts in result]
 
@@ -135,8 +135,7 @@ class SharedFrames(Block):
 class Replicas(SharedFrames):
     """Runs a chain of stateless blocks in `workers` processes at once, and gives its frames in their first order.
 
-    Each process starts and closes its blocks once. The frames of a worker that dies go to the others, and the run fails
-    only when none is left.
+    Each process starts and closes its blocks once. A worker that dies or hangs is replaced, and no frame is lost.
     """
 
     def __init__(self, *blocks: Block, workers: int) -> None:

@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from multiprocessing.sharedctypes import RawValue
 from typing import Any
 
 import zmq
@@ -21,7 +20,8 @@ from blocks.runtime.input_aligner import InputAligner
 from blocks.runtime.junction import Junction
 from blocks.runtime.ports import Port, check_input, is_small, mismatch
 from blocks.runtime.sockets import PATIENCE_S, QUEUE_FRAMES, open_socket, receive, send
-from blocks.runtime.status import Control, EdgeStatus, Status
+from blocks.runtime.status import Control, EdgeStatus, Status, shared
+from blocks.runtime.wiring import Tap
 
 __all__ = ["BlockError", "Edge", "Runner"]
 
@@ -45,7 +45,7 @@ class Edge:
     consumer: "Runner"
     port: Port
     address: str
-    status: EdgeStatus = field(default_factory=lambda: RawValue(EdgeStatus))
+    status: EdgeStatus = field(default_factory=lambda: shared(EdgeStatus))
 
     def open(self, context: zmq.Context, kind: int) -> zmq.Socket:
         """Either end's socket. Small detections queue deeper; samples do not, since they stand for much work."""
@@ -62,13 +62,16 @@ class Runner:
     block: Block
     gives: Port
     control: Control
+    taps: list[Tap]
     inputs: list[Edge] = field(default_factory=list)
     outputs: list[Edge] = field(default_factory=list)
     exception: BaseException | None = None
 
     def __post_init__(self) -> None:
-        self.status: Status = RawValue(Status)
+        self.status = shared(Status)
         self._caller = os.getpid()
+        for tap in self.taps:
+            tap.settled = self.settled
 
     def run(self, context: zmq.Context) -> None:
         """Run to the end of the stream, a failure or a request to stop. Never raises."""
@@ -136,6 +139,7 @@ class Runner:
         self._emit(block.finish)
         self._send(message.END)
         self.status.finished = True
+        self.status.waits_on = len(self.inputs) + bool(self.outputs)
         # Closing an ipc socket discards what its reader has not yet taken.
         self._wait(lambda: all(edge.status.closed for edge in self.outputs))
         if isinstance(block, AcknowledgingSource):
@@ -224,25 +228,32 @@ class Runner:
         status = self.status
         began = time.perf_counter()
         for frame in step(*arguments) or ():
+            self._show(frame)
             status.busy_s += time.perf_counter() - began
             self._check()
             if frame is not None:
-                self._send(message.encode(self._checked(frame)))
+                self._send(message.encode(frame))
                 status.sent += 1
             if endless:
                 self._check_wanted()
-                if self.control.finish:
+                if self.control.finish and self.block._end_input():
                     return
             began = time.perf_counter()
         status.busy_s += time.perf_counter() - began
 
-    def _checked(self, frame: Frame) -> Frame:
+    def _show(self, frame: Frame | None) -> None:
+        """Check what the block has given, and show it to the taps."""
+        if frame is not None:
+            self._check_output(frame)
+        for tap in self.taps:
+            tap.see(frame)
+
+    def _check_output(self, frame: Frame) -> None:
         if not isinstance(frame, Frame):
             raise TypeError(f"a block must give frames, not {type(frame).__name__}")
         reason = mismatch(frame, self.gives)
         if reason:
             raise TypeError(f"a frame does not match the output port: {reason}")
-        return frame
 
     def _send(self, parts: Sequence[Any]) -> None:
         for place, edge in enumerate(self.outputs, 1 + len(self.inputs)):

@@ -4,8 +4,17 @@ Each field has one writer or is only ever set, so there is no lock for a dying p
 """
 
 import ctypes
+import mmap
+from typing import TypeVar
+
+Fields = TypeVar("Fields", bound=ctypes.Structure)
 
 DEPTH = 256  # frames whose progress an edge remembers; more than the queues of any chain hold
+
+
+def shared(kind: type[Fields]) -> Fields:
+    """A structure of zeros that forks of this process share. It is in no file, so the host needs no /dev/shm."""
+    return kind.from_buffer(mmap.mmap(-1, ctypes.sizeof(kind)))
 
 
 class Control(ctypes.Structure):

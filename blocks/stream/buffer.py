@@ -1,7 +1,11 @@
 """The recent samples of a stream, readable by position."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
+from blocks.runtime.frame import Frame
+from blocks.runtime.input_aligner import split_chunk
 from otfs_dsp.kernels.memory import empty
 
 
@@ -45,3 +49,15 @@ class SampleBuffer:
             pieces = [zeros[:leading], *pieces, zeros[leading:]]
         joined = empty((count, self._antennas))
         return np.concatenate(pieces, out=joined) if count else joined
+
+
+def between(chunks: Iterable[Frame], first: int, end: float) -> Iterator[Frame]:
+    """Some chunks, trimmed to the samples from position `first` to before `end`."""
+    for chunk in chunks:
+        if chunk.sample_start >= end or chunk.sample_start + len(chunk.samples) <= first:
+            continue
+        if chunk.sample_start < first:
+            _, chunk = split_chunk(chunk, first - chunk.sample_start)
+        if chunk.sample_start + len(chunk.samples) > end:
+            chunk, _ = split_chunk(chunk, int(end) - chunk.sample_start)
+        yield chunk

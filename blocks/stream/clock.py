@@ -157,7 +157,8 @@ class ArrivalClock:
     """Dates samples that have no stamps by when they arrive at this computer.
 
     Time is counted on from the first sample. If samples come more than a second later than that, the source has
-    stalled, and time steps forward. If it then catches up, having only been delayed, the step is taken back.
+    stalled or is slow, and time steps forward. If it then catches up, the step is taken back. A radio that is fast
+    makes time step back too; but a file that is only read quickly does not.
     """
 
     def __init__(self, sample_rate: float) -> None:
@@ -165,16 +166,21 @@ class ArrivalClock:
         self._start_ns: int | None = None
         self._lag_ns = 0
 
-    def take(self, index: int, count: int, arrival_ns: int) -> tuple[int, str | None]:
-        """The time of sample `index`, the first of `count` that came together; and a remark if time steps forward."""
+    def take(self, index: int, count: int, arrival_ns: int, is_radio: bool = False) -> tuple[int, str | None]:
+        """The time of sample `index`, the first of `count` that came together; and a remark for each second gone."""
         latest_start_ns = arrival_ns - duration_ns(index + count, self._rate)
         if self._start_ns is None:
             self._start_ns = latest_start_ns
-        lag_ns = max(latest_start_ns - self._start_ns, 0)
+        lag_ns = latest_start_ns - self._start_ns
+        if not is_radio:
+            lag_ns = max(lag_ns, min(self._lag_ns, 0))
         step_ns = lag_ns - self._lag_ns
         remark = None
         if step_ns > _MAX_LAG_NS:
             remark = f"the input has fallen {step_ns / SECOND_NS:.1f} s behind the clock, so times step forward"
-        if remark or step_ns < -MAX_JITTER_NS:
+            self._lag_ns = lag_ns
+        elif step_ns < -MAX_JITTER_NS:
+            if -lag_ns // _MAX_LAG_NS > max(-self._lag_ns // _MAX_LAG_NS, 0):
+                remark = f"the input has run {-lag_ns / SECOND_NS:.1f} s ahead of the clock, so times step back"
             self._lag_ns = lag_ns
         return self._start_ns + self._lag_ns + duration_ns(index, self._rate), remark

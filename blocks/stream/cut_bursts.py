@@ -3,10 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from blocks.stream.base import Run
-
-_WARNINGS = 10  # in one period; a judgement
 
 
 @dataclass
@@ -29,7 +27,6 @@ class CutBursts:
         self._length = length
         self._to_source = to_source
         self._parts: list[_Part] = []
-        self._log = RateLimitedLog(limit=_WARNINGS)
 
     def begin_run(self, run: Run) -> None:
         """A new run starts. No burst reaches across a gap that is longer than itself."""
@@ -54,11 +51,12 @@ class CutBursts:
             return
         for part in self._parts:
             if part.position + self._length < before and part.payload is None:
-                place = max(part.position, 0) * self._to_source
-                self._log.warn("a burst near sample %d is cut or has lost samples, and is skipped", place)
+                place = round(max(part.position, 0) * self._to_source)
+                notify(
+                    "cut bursts", f"a burst near sample {place} is cut or has lost samples, and is skipped", place=place
+                )
         self._parts = [part for part in self._parts if part.position + self._length >= before]
 
     def finish(self) -> None:
         """The stream has ended."""
         self.settle(math.inf)
-        self._log.flush()

@@ -5,14 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from blocks.notices.rate_limit import RateLimitedLog
 from blocks.runtime.block import Port
 from blocks.runtime.frame import MISSED, Domain, Frame
 from blocks.stream.base import Run, StreamBlock
 from blocks.stream.buffer import SampleBuffer
 from otfs_dsp import Link
-
-_WARNINGS = 10  # of one kind in one period; a judgement
 
 
 class FrameCutter(StreamBlock):
@@ -47,7 +44,6 @@ class FrameCutter(StreamBlock):
         super().start()
         self.count = 0
         self._previous: SampleBuffer | None = None
-        self._log = RateLimitedLog(limit=_WARNINGS)
 
     def begin_run(self, run: Run) -> None:
         self.begin(run.first, self._previous)
@@ -56,17 +52,15 @@ class FrameCutter(StreamBlock):
     def extend_run(self, run: Run, chunk: Frame) -> Iterator[Frame]:
         self._buffer.append(chunk.samples)
         yield from self._frames(run, ended=False)
-        yield from self._missed(run, self._buffer.start - self.link.frame_samples)
-        run.timeline.forget(self._buffer.start)
+        yield from self._missed(run, self.held_from(run))
 
     def end_run(self, run: Run) -> Iterator[Frame]:
         yield from self._frames(run, ended=True)
         yield from self._missed(run, math.inf)
         self._previous = self._buffer
 
-    def finish(self) -> Iterator[Frame]:
-        yield from super().finish()
-        self._log.flush()
+    def held_from(self, run: Run) -> float:
+        return self._buffer.start - self.link.frame_samples
 
     def _frames(self, run: Run, ended: bool) -> Iterator[Frame]:
         length = self.link.frame_samples

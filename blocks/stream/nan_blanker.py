@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import notify
 from blocks.runtime.frame import Frame
 from otfs_dsp.metrics import are_finite
-
-_WARNINGS = 3  # in one period; a judgement
 
 
 class NanBlanker:
@@ -18,7 +16,6 @@ class NanBlanker:
     def __init__(self, to_source: float = 1) -> None:
         self._to_source = to_source
         self._was_finite = True
-        self._log = RateLimitedLog(limit=_WARNINGS)
 
     def blank(self, chunk: Frame) -> np.ndarray:
         """A chunk's samples [time, antenna], all finite."""
@@ -27,7 +24,8 @@ class NanBlanker:
             return chunk.samples
         is_finite = np.isfinite(chunk.samples)
         if self._was_finite:
-            place = (chunk.sample_start + int(is_finite.all(axis=1).argmin())) * self._to_source
-            self._log.warn("the stream holds NaN or infinity near sample %d, which is taken as silence", place)
+            place = round((chunk.sample_start + int(is_finite.all(axis=1).argmin())) * self._to_source)
+            text = f"the stream holds NaN or infinity near sample {place}, which is taken as silence"
+            notify("stretches of NaN", text, place=place)
         self._was_finite = False
         return np.where(is_finite, chunk.samples, 0)

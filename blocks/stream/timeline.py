@@ -3,15 +3,13 @@
 import math
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Mapping
 from itertools import takewhile
 from typing import Any, NamedTuple
 
 from blocks.runtime.frame import Domain, Frame
+from blocks.stream.continuity import Heading
 from otfs_dsp import Device
 from otfs_dsp.channel import delayed
-
-_MAX_WOBBLE_NS = 100_000  # a judgement: a smaller step of the clock is not worth a chunk of its own
 
 
 class _Tagged(NamedTuple):
@@ -42,15 +40,15 @@ class Timeline:
         self._tagged: deque[_Tagged] = deque()
         self._stamps: deque[_Stamp] = deque()
         self._changes: deque[int] = deque()  # where the tags change, or the clock steps
-        self._tags: Mapping[str, Any] | None = None  # of the last chunk
+        self._heading: Heading | None = None  # of the last chunk
         self._truth: list[_TrueBurst] | None = None  # in order of arrival
 
     def add(self, chunk: Frame) -> None:
         """Take note of the next chunk."""
         start = chunk.sample_start
-        if self._tags is not None and (chunk.tags != self._tags or self._steps_at(chunk)):
+        if self._heading and not self._heading.covers(chunk, start - self._heading.position):
             self._changes.append(start)
-        self._tags = chunk.tags
+        self._heading = Heading.of(chunk)._replace(sample_rate=self._rate)
         if chunk.tags:
             self._tagged.append(_Tagged(start, start + len(chunk.samples), dict(chunk.tags)))
         if chunk.time_ns is not None:
@@ -63,13 +61,15 @@ class Timeline:
             truth.sort(key=lambda burst: burst.arrival)
 
     def forget(self, before: float) -> None:
-        """No tag or time before this position will be asked about."""
+        """No tag, time or true burst before this position will be asked about."""
         while self._tagged and self._tagged[0].end <= before:
             self._tagged.popleft()
         while len(self._stamps) > 1 and self._stamps[1].position <= before:
             self._stamps.popleft()
         while self._changes and self._changes[0] <= before:
             self._changes.popleft()
+        if self._truth and self._truth[0].arrival < before:
+            self._truth = [burst for burst in self._truth if max(burst.arrival, burst.chunk_start) >= before]
 
     def next_change(self, after: float) -> float:
         """The first later position at which the tags change or the clock steps, where a chunk must end; or infinity."""
@@ -114,10 +114,3 @@ class Timeline:
         self._truth[:count] = [burst for burst in earlier if (burst.arrival, burst.device.id) not in wanted]
         taken.sort(key=lambda burst: burst.device.id)
         return tuple(delayed(burst.device, (burst.chunk_start - origin) / self._rate) for burst in taken)
-
-    def _steps_at(self, chunk: Frame) -> bool:
-        """Whether the next chunk's time is not what the count of samples gives."""
-        expected_ns = self.time_ns(chunk.sample_start)
-        if expected_ns is None or chunk.time_ns is None:
-            return expected_ns is None and chunk.time_ns is not None
-        return abs(chunk.time_ns - expected_ns) > _MAX_WOBBLE_NS

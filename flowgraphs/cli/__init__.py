@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Collection
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import wraps
 from importlib import import_module
 from typing import Annotated, Any
@@ -34,6 +34,7 @@ COMMANDS = {
     "keygen": ("files", "Make a CURVE key for an edge between hosts."),
 }
 """Each command's module, and its line in `otfs --help`."""
+_INTERRUPTED = 128 + signal.SIGINT
 _CLOSED_PIPE = 128 + signal.SIGPIPE
 
 
@@ -53,12 +54,13 @@ def main() -> None:
         gc.freeze()
         gc.enable()
         sys.path.append("")  # so that --detector finds a module in the current folder
-        with showing_notices() if COMMANDS.keys() & chosen else nullcontext():
-            app()
+        app()
     except KeyboardInterrupt:
-        status[0] = 128 + signal.SIGINT
+        status[0] = _INTERRUPTED
     except SystemExit as leaving:
         status[0] = leaving.code or 0
+    if status[0] == _INTERRUPTED:
+        _leave(status)  # now, since the shutdown would wait for a thread that was abandoned in its task
     sys.exit(status[0])
 
 
@@ -114,19 +116,27 @@ def _with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
         from otfs_dsp import InputError
 
         try:
-            command(**arguments)
+            with showing_notices():
+                command(**arguments)
             print(end="", flush=True)
         except (InputError, OSError, BlockError) as error:
             if isinstance(error, BrokenPipeError) or isinstance(error.__cause__, BrokenPipeError):  # as after `| head`
                 raise typer.Exit(_CLOSED_PIPE) from None
             reason, bad_input = describe_failure(error)
-            if not bad_input and error.__cause__:
+            if not bad_input and error.__cause__ and not _is_worded(error.__cause__):
                 with suppress(OSError):
                     traceback.print_exception(error.__cause__)
             say(f"error: {error if isinstance(error, BlockError) else reason}")
             raise typer.Exit(2 if bad_input else 1) from None
 
     return run
+
+
+def _is_worded(cause: BaseException) -> bool:
+    """Whether a failure is one that the runtime has put into words itself, such as the death of its workers."""
+    from blocks.runtime.failure import BlockError
+
+    return isinstance(cause, BlockError) and not hasattr(cause, "__notes__")
 
 
 def _leave(status: list[Any]) -> None:

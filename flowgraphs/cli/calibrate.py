@@ -13,11 +13,11 @@ import numpy as np
 from typer import Option
 
 from blocks import Domain, Frame, Port, SigmfSource
+from blocks.files.calibration_file import save_calibration
+from blocks.notices.log import held_notices
 from blocks.receiver.chain import receiver_stages
-from blocks.runtime.held_warnings import held_warnings
 from blocks.stream.buffer import SampleBuffer
 from blocks.stream.clock import is_utc
-from flowgraphs.calibration_file import save_calibration
 from flowgraphs.cli import receiver as shared
 from flowgraphs.cli import replay as reading
 from flowgraphs.cli.terminal import counted, say
@@ -74,7 +74,7 @@ def calibrate(
     heard = _of_one_device(list(islice(_heard_by_first_antenna(source, device), _MAX_BURSTS)), device)
     offset_hz = link.carrier_hz - (source.frequency_hz or link.carrier_hz)
     calibration = measure(link, _captured_and_expected(source, heard, rate, offset_hz), direction, rate, offset_hz)
-    with held_warnings():
+    with held_notices():
         captured_ns = next(iter(source)).time_ns
     save_calibration(out, replace(calibration, time_ns=captured_ns if is_utc(captured_ns or 0) else time.time_ns()))
     _print_table(calibration, rate)

@@ -14,8 +14,8 @@ from blocks.recording.reader import Playback
 from blocks.recording.settings import Given
 from blocks.recording.streams import Alignment, Recording
 from blocks.recording.tuning import describe_hints
-from blocks.recording.utc import format_utc
 from blocks.stream.clock import time_after
+from blocks.stream.utc import format_utc
 from flowgraphs.cli import replay
 from flowgraphs.cli.receiver import ConfigOption
 from flowgraphs.cli.terminal import counted, printable, say

@@ -31,37 +31,31 @@ StartOption = Annotated[
 ]
 
 
+@shared.with_options
 def replay(
+    options: shared.Options,
     recording: RecordingArgument,
     config: shared.ConfigOption = None,
     aligned: AlignedOption = False,
+    join: Annotated[bool, Option("--join", help="The recordings are consecutive parts of one stream.")] = False,
     member: MemberOption = None,
     datatype: DatatypeOption = None,
     sample_rate: SampleRateOption = None,
     frequency: FrequencyOption = None,
     start: StartOption = None,
-    detector: shared.DetectorOption = None,
-    settings: shared.SettingsOption = None,
-    calibration: shared.CalibrationOption = None,
-    decode: shared.DecodeOption = True,
-    json: shared.JsonOption = False,
-    estimates: shared.EstimatesOption = None,
-    report: shared.ReportOption = None,
-    record: shared.RecordOption = None,
-    record_stream: shared.RecordStreamOption = False,
-    record_as: shared.RecordAsOption = "cf32_le",
-    overwrite: shared.OverwriteOption = False,
-    workers: shared.WorkersOption = 1,
-    scheduler: shared.SchedulerOption = None,
-    processes: shared.ProcessesOption = False,
-    stats: shared.StatsOption = False,
 ) -> None:
     """Receive from a recording."""
-    receiver = shared.Receiver.from_arguments(locals())
     link = load_scenario(config).link if config else None
     source = SigmfSource(
-        recording, link, member=member, datatype=datatype, sample_rate=sample_rate, frequency_hz=frequency, start=start
+        recording,
+        link,
+        member=member,
+        datatype=datatype,
+        sample_rate=sample_rate,
+        frequency_hz=frequency,
+        start=start,
+        join=join,
     )
-    if record and source.reads(record):
+    if options.record and source.reads(options.record):
         raise InputError("--record must not name the recording that is being replayed")
-    shared.Run(receiver, [source], recording[0].name).complete()
+    shared.run(options, [source], recording[0].name, aligned=aligned)

@@ -1,54 +1,43 @@
 """`otfs simulate`."""
 
+import logging
 import math
 from dataclasses import replace
 from typing import Annotated
 
-from typer import Context, Option
+from typer import Option
 
 from flowgraphs.cli import receiver as shared
-from flowgraphs.cli.terminal import say
 from flowgraphs.scenario import Scenario, load_scenario
 from otfs_dsp import InputError, SatellitePass
 
+log = logging.getLogger("otfs")
+
+_FRAMES = 2
 _FLEET_SECONDS = 1.0  # a judgement: enough bursts to fill the air and the report, and few enough to wait for
 
 
+@shared.with_options
 def simulate(
-    context: Context,
+    options: shared.Options,
     config: shared.ConfigOption = None,
     frames: Annotated[
-        int,
+        int | None,
         Option(
             min=1,
             metavar="N",
+            callback=shared.none_unless_given,
             show_default=False,
             help="How many frames, or frame times.  [default: 2; with shared pilots, a second's worth]",
         ),
-    ] = 2,
+    ] = _FRAMES,
     active: Annotated[int | None, Option(metavar="N", help="Active devices in each frame.  [default: 10]")] = None,
     load: Annotated[float | None, Option(metavar="X", help="Poisson traffic, in bursts per frame time.")] = None,
     snr: Annotated[float | None, Option(metavar="DB", help="The paper's SNR.  [default: 10]")] = None,
     seed: Annotated[int, Option(metavar="N", help="Selects the devices, channels, data and noise.")] = 0,
     message: Annotated[str | None, Option(metavar="TEXT", help="What devices send.  [default: random bytes]")] = None,
-    detector: shared.DetectorOption = None,
-    settings: shared.SettingsOption = None,
-    calibration: shared.CalibrationOption = None,
-    decode: shared.DecodeOption = True,
-    json: shared.JsonOption = False,
-    estimates: shared.EstimatesOption = None,
-    report: shared.ReportOption = None,
-    record: shared.RecordOption = None,
-    record_stream: shared.RecordStreamOption = False,
-    record_as: shared.RecordAsOption = "cf32_le",
-    overwrite: shared.OverwriteOption = False,
-    workers: shared.WorkersOption = 1,
-    scheduler: shared.SchedulerOption = None,
-    processes: shared.ProcessesOption = False,
-    stats: shared.StatsOption = False,
 ) -> None:
     """Transmit, emulate the channel, and receive."""
-    receiver = shared.Receiver.from_arguments(locals())
     scenario = load_scenario(config) if config else Scenario()
     if active is not None and load is not None:
         raise InputError("give either --active or --load")
@@ -56,13 +45,12 @@ def simulate(
         scenario = replace(scenario, active=active, load=load)
     if snr is not None:
         scenario = replace(scenario, snr_db=snr)
-    source = context.get_parameter_source("frames")
-    if scenario.link.shared_pilots and source and source.name == "DEFAULT":
-        frames = max(math.ceil(_FLEET_SECONDS / scenario.link.frame_s), frames)
+    if frames is None:
+        frames = max(math.ceil(_FLEET_SECONDS / scenario.link.frame_s) if scenario.link.shared_pilots else 0, _FRAMES)
     for concern in _concerns(scenario, frames):
-        say(f"warning: {concern}")
+        log.warning("%s", concern)
     emulator = scenario.emulator(frames, seed=seed, message=message)
-    shared.Run(receiver, emulator, f"Synthetic IQ at {scenario.snr_db:.3g} dB").complete()
+    shared.run(options, emulator, f"Synthetic IQ at {scenario.snr_db:.3g} dB")
 
 
 def _concerns(scenario: Scenario, frames: int) -> list[str]:

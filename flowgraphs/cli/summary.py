@@ -2,34 +2,33 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 
 from blocks import Frame, ScoringSink, Sink
-from blocks.runtime.flowgraph import BlockStats
+from blocks.runtime.composite import Wrapper
+from blocks.runtime.execution import BlockStats
 from blocks.runtime.frame import is_missed_burst
 from flowgraphs.cli.signals import hang_up_at
 from flowgraphs.cli.terminal import counted, progress, say
 
 
-class Meter(ScoringSink):
-    """Hands each frame to a `printer`, and counts, times and scores it. One sink does both, to save an edge.
+class Meter(Wrapper):
+    """Stands in for a `printer`, and counts, times and scores its frames. One sink does both, to save an edge.
 
     `unit` is "frame" or "burst", and `total` is how many will come, if that is known.
 
     Attributes:
         frames: how many have come, without those that only stand for a missed burst.
         devices: how many detections they held.
-        watch: is shown each frame, if it is set.
     """
 
     def __init__(self, printer: Sink, unit: str, total: int | None, shows_progress: bool) -> None:
-        super().__init__()
+        super().__init__(printer)
         self.unit = unit
         self.frames = 0
         self.devices = 0
-        self.watch: Callable[[Frame], None] | None = None
-        self._printer = printer
+        self._scoring = ScoringSink()
         self._prints_to_terminal = sys.stdout is not None and sys.stdout.isatty()
         self._total = total
         self._shows_progress = shows_progress
@@ -39,42 +38,33 @@ class Meter(ScoringSink):
         self._advance: Callable[[int], None] | None = None
 
     @property
-    def name(self) -> str:
-        return self._printer.name
-
-    @property
     def rate(self) -> float:
         """Frames a second, from the first to the last."""
         return (self.frames - 1) / (self._last_s - self._first_s)
 
     def start(self) -> None:
         super().start()
-        self._printer.start()
-        self._stack.callback(self._printer.close)
+        self._stack.callback(super().close)
         if self._shows_progress:
             self._advance = self._stack.enter_context(progress(f"{self.unit}s", self._total))
 
-    def consume(self, frame: Frame) -> None:
+    def work(self, frame: Frame) -> Iterable[Frame]:
         try:
-            self._printer.consume(frame)
+            super().work(frame)
         except OSError as error:
             if not (self._prints_to_terminal and hang_up_at(error)):
                 raise
-        super().consume(frame)
+        self._scoring.consume(frame)
         if is_missed_burst(frame):
-            return
+            return ()
         devices = frame.detection.devices if frame.detection else ()
         self._last_s = time.perf_counter()
         self._first_s = self._first_s or self._last_s
         self.frames += 1
         self.devices += len(devices)
-        if self.watch:
-            self.watch(frame)
         if self._advance:
             self._advance(1)
-
-    def finish(self) -> Iterable[Frame | None]:
-        return self._printer.finish()
+        return ()
 
     def close(self) -> None:
         self._stack.close()
@@ -82,7 +72,7 @@ class Meter(ScoringSink):
     def summary(self, decoded: bool) -> str:
         """The counts, and the score if there was a truth."""
         text = f"{counted(self.frames, self.unit)}, {counted(self.devices, 'detection')}."
-        score = self.score
+        score = self._scoring.score
         if not score.frames:
             return text
         facts = [f"{score.misses} missed", f"{score.false_alarms} false"]
@@ -95,8 +85,16 @@ class Meter(ScoringSink):
         return f"{text} Against the truth: {', '.join(facts)}."
 
 
-def show_stats(rows: Sequence[BlockStats], meter: Meter, is_live: bool) -> None:
-    """Each block's time and queue, and the rate of the whole. A live source only waits, so it is never the busiest."""
+def show_stats(
+    choices: Mapping[str, str], rows: Sequence[BlockStats], meter: Meter, is_live: bool, is_apart: bool
+) -> None:
+    """The receiver's `choices`, each block's time and queue, and the rate. A live source is never the busiest."""
+    for what, words in choices.items():
+        say(f"{what}: {words}")
+    places = (
+        "a process each, but for sinks and the receiver's two ends" if is_apart else "a thread each, in this process"
+    )
+    say(f"the rows below: {places}")
     width = max(len(row.name) for row in rows)
     busiest = max(rows[1:] if is_live else rows, key=lambda row: row.busy_s)
     say(f"{'block':<{width}}  inputs  ms/input  queue")

@@ -1,5 +1,6 @@
 """Words for the user. They go to standard error, so that standard output holds only results."""
 
+import ctypes
 import logging
 import sys
 import time
@@ -30,44 +31,53 @@ def counted(count: int, noun: str) -> str:
 
 
 class Notices(logging.Handler):
-    """Shows the library's warnings."""
+    """Shows the library's warnings, and what it tells of its progress."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"warning: {record.getMessage()}")
+        is_warning = record.levelno >= logging.WARNING and not hasattr(record, "is_remark")
+        say(f"warning: {record.getMessage()}" if is_warning else record.getMessage())
 
 
 @contextmanager
 def showing_notices() -> Iterator[None]:
     """Meanwhile, show the library's warnings, and the progress of any compiling."""
+    from blocks.notices.log import logged
     from otfs_dsp.kernels.progress import watch_compiling
 
     handler = Notices()
-    logging.getLogger("otfs").addHandler(handler)
+    logger = logging.getLogger("otfs")
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
     try:
-        with watch_compiling(_CompileProgress().note):
+        with logged(), watch_compiling(_CompileProgress().note):
             yield
     finally:
-        logging.getLogger("otfs").removeHandler(handler)
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+class _Compiling(ctypes.Structure):
+    _fields_ = (("count", ctypes.c_int), ("said_at", ctypes.c_double))
 
 
 class _CompileProgress:
     """Says why nothing seems to be happening, and then how far it has got. Forked processes share its count."""
 
     def __init__(self) -> None:
-        from multiprocessing.sharedctypes import RawValue
+        from blocks.runtime.status import shared
 
-        self._count = RawValue("i")
-        self._said_at = RawValue("d")
+        self._shared = shared(_Compiling)
 
     def note(self, kernel: str) -> None:
         """The compiling of a kernel has begun."""
-        self._count.value += 1
-        if self._count.value == 1:
-            self._said_at.value = time.monotonic()
+        self._shared.count += 1
+        if self._shared.count == 1:
+            self._shared.said_at = time.monotonic()
             say("Compiling kernels with Numba. This takes up to two minutes, and the result is kept for next time.")
-        elif time.monotonic() - self._said_at.value > _COMPILE_INTERVAL_S:
-            self._said_at.value = time.monotonic()
-            say(f"Compiling kernel {self._count.value}: {kernel}")
+        elif time.monotonic() - self._shared.said_at > _COMPILE_INTERVAL_S:
+            self._shared.said_at = time.monotonic()
+            say(f"Compiling kernel {self._shared.count}: {kernel}")
 
 
 @contextmanager

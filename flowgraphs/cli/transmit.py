@@ -11,9 +11,10 @@ from typer import Argument, Option
 
 from blocks.files.link_file import load_link
 from blocks.files.text_files import as_text
+from blocks.files.whole_file import is_stream
 from blocks.recording.dataset import DATA, META, base_name
 from blocks.recording.datatypes import SampleType
-from blocks.recording.saving import is_stream, refuse_existing, write_samples, write_waveform
+from blocks.recording.saving import refuse_existing, write_samples, write_waveform
 from blocks.transmitter.burst_writer import MAX_ANNOTATED, BurstWriter
 from blocks.transmitter.message_lines import Message, MessageLines, from_hex
 from flowgraphs.cli.receiver import ConfigOption

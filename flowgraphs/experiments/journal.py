@@ -19,16 +19,17 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from flowgraphs.experiments.project_code import project_digest
+from blocks.files.whole_file import write_text
+from blocks.runtime.project_code import project_digest
+from blocks.runtime.user_code import digests, user_modules
 from flowgraphs.experiments.results import describe
 from flowgraphs.experiments.study import Curve, Study
-from flowgraphs.experiments.user_code import digests, user_modules
 from otfs_dsp import InputError, Score
 
 log = logging.getLogger("otfs")
 
 _VERSION = 1
-_RELEASES = "1.0.0", "1.1.0", "1.2.0"  # this one, and those whose trials it inherits
+_RELEASES = "1.0.0", "1.1.0", "1.2.0", "1.3.0"  # this one, and those whose trials it inherits
 _FIRST_RELEASE = _RELEASES[0]  # its keys cover the module of a user's detector, and not what that imports
 
 Trials = dict[int, Score]
@@ -64,7 +65,7 @@ class Journal:
         self._latest_keys = {key.partition("-")[0]: key for key in self._stored}
         self.scores = [[self._gather(world, curve) for curve in study.curves] for world in worlds]
         if self.inherited:
-            self._heir_path.write_text(f"{self._release} {self._code}\n")
+            write_text(self._heir_path, f"{self._release} {self._code}\n")
         self._announce(study)
 
     def add(self, point: int, curve: int, number: int, score: Score) -> None:
@@ -130,9 +131,7 @@ class Journal:
         for old in found:
             self._stored.setdefault(renamed[old], {}).update(self._stored.pop(old))
             text = text.replace(f'"{old}"', f'"{renamed[old]}"')
-        draft = self.path.with_suffix(".draft")
-        draft.write_text(text)
-        draft.replace(self.path)
+        write_text(self.path, text)
 
     def _announce(self, study: Study) -> None:
         """Say how many trials are reused, whose they are, and how many are not."""

@@ -12,6 +12,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from blocks.files.whole_file import replacing
 from flowgraphs.experiments.study import BOUNDS, IDEALS, SUM_CAPACITY, Curve, Study, is_stream
 from flowgraphs.experiments.text import fonts_for, visible
 from otfs_dsp.detectors import DETECTORS
@@ -50,8 +51,10 @@ def plot_study(study: Study, estimates: np.ndarray, path: Path, bits: np.ndarray
     families, missing = fonts_for("".join(words) + study.parameter)
     curves = tuple(replace(c, label=visible(c.label, missing), panel=visible(c.panel, missing)) for c in study.curves)
     metrics = {study.metric: estimates} if bits is None else {study.metric: estimates, "bits_a_cell": bits}
-    with rc_context({"font.family": families, "text.usetex": False}):
-        _figure(replace(study, title=visible(study.title, missing), curves=curves), metrics).savefig(path, dpi=100)
+    with rc_context({"font.family": families, "text.usetex": False}), replacing(path) as file:
+        _figure(replace(study, title=visible(study.title, missing), curves=curves), metrics).savefig(
+            file, format=path.suffix[1:], dpi=100
+        )
 
 
 def _figure(study: Study, metrics: dict[str, np.ndarray]) -> Figure:

@@ -1,6 +1,7 @@
 """A study's results: a table with 95% confidence intervals, its plot, and the parameters that made them."""
 
 import csv
+import io
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -11,7 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from flowgraphs.experiments.project_code import project_digest
+from blocks.files.whole_file import replacing, write_text
+from blocks.runtime.project_code import project_digest
 from flowgraphs.experiments.study import SUM_CAPACITY, Study
 from flowgraphs.experiments.text import cell
 from flowgraphs.scenario import Scenario
@@ -100,7 +102,7 @@ def _write_table(path: Path, study: Study, trials: Scores, estimates: np.ndarray
     """A row for each curve and point. `estimates` and `bits` are [point, curve, (value, low, high)]."""
     metric = "nmse_db" if study.metric == "nmse" else study.metric
     heading = ["panel", "curve", study.parameter, "trials", metric, "low", "high", *_COUNTS]
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with replacing(path) as raw, io.TextIOWrapper(raw, "utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(heading if bits is None else [*heading, "bits_a_cell"])
         for c, curve in enumerate(study.curves):
@@ -122,7 +124,7 @@ def _write_parameters(path: Path, study: Study, inherited: Mapping[str, int]) ->
         "curves": [asdict(curve) for curve in study.curves],
         "points": [{"x": point.x} | describe(point.scenario) for point in study.points],
     }
-    path.write_text(json.dumps(record, indent=1, default=str) + "\n")
+    write_text(path, json.dumps(record, indent=1, default=str) + "\n")
 
 
 def _bits_a_cell(study: Study, trials: Scores) -> np.ndarray:

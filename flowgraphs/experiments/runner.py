@@ -1,25 +1,23 @@
 """Runs a study's trials through the ordered map, on local processes or a cluster."""
 
-import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from blocks.notices.rate_limit import RateLimitedLog
+from blocks.notices.log import logged, once_each
+from blocks.runtime.dask_pool import DaskPool
 from blocks.runtime.ordered_map import Job, Pool, ordered_map
-from blocks.runtime.pools import ProcessPool
-from flowgraphs.cluster import DaskPool
+from blocks.runtime.pools import ProcessPool, affordable_workers
+from blocks.runtime.project_code import warn_if_edited
+from blocks.runtime.user_code import Code, forget_if_edited
 from flowgraphs.experiments.journal import Journal, Trials
-from flowgraphs.experiments.project_code import project_digest, warn_if_edited
 from flowgraphs.experiments.results import write_results
 from flowgraphs.experiments.study import Curve, Study
 from flowgraphs.experiments.trial import run_trial
-from flowgraphs.experiments.user_code import forget_if_edited
 from flowgraphs.scenario import Scenario
 from otfs_dsp import InputError, Score
-from otfs_dsp.kernels.jit import cores
 
 _MAX_SCORES = 10_000_000  # all are held in memory, at about 300 bytes each
 _DEPTH = 8  # tasks out for each worker. A judgement: one slow trial should not idle the others, nor a kill lose many.
@@ -40,13 +38,10 @@ class _TrialJob(Job):
     def __init__(self, study: Study, user_code: Mapping[str, str]) -> None:
         self._seed = study.seed
         self._decodes = study.decodes
-        self._user_code = user_code
-        self._project_code = project_digest()
+        self._code = Code(user_code)
 
     def start(self) -> None:
-        if project_digest() != self._project_code:
-            raise InputError("a worker runs other code of leo-otfs than this program; update or restart the older one")
-        forget_if_edited(self._user_code)
+        self._code.require()
 
     def run(self, task: _Task) -> tuple[int, int, dict[int, Score]]:
         scores = run_trial(task.scenario, self._seed, task.number, list(task.curves.values()), self._decodes)
@@ -79,9 +74,8 @@ def run_study(
     done = _count_done(study, journal)
     advance(done)
     if done < study.frames:
-        pool = _pool(study, journal, min(workers or cores(), study.frames - done), scheduler)
-        once = RateLimitedLog(math.inf)  # every trial would repeat the receiver's warnings
-        with closing(ordered_map(pool, _missing(study, journal), _DEPTH, once)) as results:  # type: ignore[type-var]
+        pool = _pool(study, journal, min(workers or affordable_workers(), study.frames - done), scheduler)
+        with logged(once_each()), closing(ordered_map(pool, _missing(study, journal), _DEPTH)) as results:
             for point, number, scores in results:
                 for curve, score in scores.items():
                     journal.add(point, curve, number, score)

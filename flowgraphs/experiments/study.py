@@ -10,8 +10,8 @@ from typing import Any, Self
 from blocks import Domain
 from blocks.files.link_file import TABLES, check_tables, read_toml, table
 from blocks.receiver.chain import receiver_stages
+from blocks.runtime.user_code import digests, forget_if_edited, user_modules
 from flowgraphs.experiments.own_receiver import OwnReceiver
-from flowgraphs.experiments.user_code import digests, forget_if_edited, user_modules
 from flowgraphs.scenario import Scenario, parse_scenario
 from otfs_dsp import InputError
 from otfs_dsp.detectors import make_detector

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from blocks import AngleTransform, Detector, Domain, Frame, FrontEnd, PacketDecoder, Port, SfftReceiver
-from blocks.receiver.chain import receiver_stages
+from blocks import AngleTransform, Detector, Domain, Frame, FrontEnd, PacketDecoder, Port, Receiver, SfftReceiver
 from flowgraphs.experiments.own_receiver import OwnReceiver
 from flowgraphs.experiments.study import BOUNDS, SUM_CAPACITY, TRUE_CHANNEL, Curve, is_stream
 from flowgraphs.scenario import Scenario
@@ -100,14 +99,16 @@ class _Stretch:
         margin = 0 if self._link.slotted else _MARGIN
         length = SLOTTED_STRETCH if self._link.slotted else UNSLOTTED_STRETCH
         transmitter, channel = scenario.emulator(length + 2 * margin, seed=seed)
-        self._port = channel.output
+        self._channel = channel
         self._chunks = list(channel.process(transmitter))
         self._counted = range(margin, margin + length)
 
     def score(self, curve: Curve, decode: bool) -> Score:
         """One curve's score on what was sent in the frame times that count. What it never reports is missed."""
         if curve.receiver:
-            total = OwnReceiver(curve.receiver, curve.options, self._port).score(self._chunks, self._counted, decode)
+            total = OwnReceiver(curve.receiver, curve.options, self._channel.output).score(
+                self._chunks, self._counted, decode
+            )
         else:
             total = self._score_ours(curve, decode)
         decisions = len(self._counted) * self._link.air.devices
@@ -117,11 +118,12 @@ class _Stretch:
 
     def _score_ours(self, curve: Curve, decode: bool) -> Score:
         """Our blocks hand each frame's truth along with it."""
-        stages = receiver_stages(self._port, detector=curve.detector, options=curve.options, decode=decode, grids=False)
+        receiver = Receiver(self._channel, curve.detector, options=curve.options, decode=decode, workers=1)
+        receiver.gives_grids = False
         sent = [self._chunks[number].truth or () for number in self._counted]
         awaited = {_mark(device) for devices in sent for device in devices}
         total = Score()
-        for frame in stages.process(self._chunks):
+        for frame in receiver.process(self._chunks):
             marks = set(map(_mark, frame.truth or ()))
             if frame.detection and (not marks or marks & awaited):
                 total += score(self._link, frame.truth or (), frame.detection)

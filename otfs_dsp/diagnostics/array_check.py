@@ -8,12 +8,15 @@ from collections import deque
 
 import numpy as np
 
+from otfs_dsp.devices import Device
 from otfs_dsp.link import Link
+from otfs_dsp.metrics import device_snr_db
 from otfs_dsp.spatial.direction import fit_direction
 
 # All are judgements. A decoded burst gives each antenna's gain to within about a quarter, even on 64 antennas.
 _REMEMBERED = 6  # bursts
 _WITNESSES = 4  # of those, that must show the same fault; a collision can spoil one or two
+_WITNESS_DB = 10  # a whole burst's energy at one antenna, over the density of all else there
 _FAINT = 0.15  # of the mean power of a signature
 _PLANE_WAVE = 0.8  # the share of a signature's power that one direction should explain
 _CLEARLY_PLANE = 0.9
@@ -32,16 +35,20 @@ class ArrayCheck:
         self._misfits: deque[str | None] = deque(maxlen=_REMEMBERED)
         self._tuning_errors_hz: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
 
-    def add_signature(self, signature: np.ndarray) -> None:
-        """A decoded burst's gain at each antenna, after calibration."""
+    def add(self, device: Device, signature: np.ndarray, samples: np.ndarray, sample_rate: float) -> None:
+        """A decoded burst: its gain at each antenna after calibration, and the capture [time, antenna] while it lasts.
+
+        A beam can decode a burst under a jammer that hides it from each antenna alone. Its signature is then ignored.
+        """
+        self._tuning_errors_hz.append(tuning_errors_hz(samples, sample_rate))
+        all_else = float(samples.var(axis=0).mean()) * self._link.sample_rate / sample_rate
+        snr_db = device_snr_db(self._link, device, all_else / self._link.frame_samples)
+        if snr_db is not None and snr_db < _WITNESS_DB:
+            return
         powers = np.abs(signature.astype(complex)) ** 2
         is_faint = powers < _FAINT * powers.mean()
         self._faint.append(is_faint)
         self._misfits.append(None if is_faint.any() else misfit(self._link, signature))
-
-    def add_samples(self, samples: np.ndarray, sample_rate: float) -> None:
-        """The capture [time, antenna] for as long as a decoded burst lasts."""
-        self._tuning_errors_hz.append(tuning_errors_hz(samples, sample_rate))
 
     def fault(self) -> str | None:
         """What most of the latest bursts show to be wrong, if anything."""

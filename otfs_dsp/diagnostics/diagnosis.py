@@ -12,7 +12,8 @@ from otfs_dsp.frontend.calibration import Calibration
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import are_finite
 
-_UNEXPLAINED = "check that the link parameters and pilots are the transmitters'"
+UNEXPLAINED = "check that the link parameters and pilots are the transmitters'"
+SILENCE = "the capture is silence: every sample is the same"
 
 # All are judgements.
 _PART_VALUES = 1 << 17  # a stretch is three parts of this size, so as to hold frames at several times the given rate
@@ -77,7 +78,7 @@ class Diagnosis:
             cause = "no samples came" if samples is None else self._cause(samples, frames_found)
         if frames_found:
             return cause and f"no packet was received; {cause}"
-        return f"no frame was found; {cause or _UNEXPLAINED}"
+        return f"no frame was found; {cause or UNEXPLAINED}"
 
     def mistake(self) -> Mistake | None:
         """For a run that goes on, and whose air may simply be empty: how the capture is misread, if it surely is."""
@@ -173,7 +174,7 @@ def unusable(samples: np.ndarray) -> str | None:
         return "the values range too widely to be samples: check the datatype and its byte order"
     is_constant = ((values == values[0]) | ~is_finite).all()
     if not len(sizes) or (is_constant and len(values) >= _MIN_CONSTANT):
-        return "the capture is silence: every sample is the same"
+        return SILENCE
     return None
 
 

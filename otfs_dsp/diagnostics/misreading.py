@@ -136,7 +136,7 @@ class Stretch:
         readings = [reading, replace(reading, is_swapped=True)]
         if reading.ratio > _ROOMY_RATIO:
             power = self._spectrum
-            width = int(len(power) / reading.ratio)
+            width = max(int(len(power) / reading.ratio), 1)
             running = np.cumsum(np.tile(np.sqrt(power), 2))
             middle = ((running[width:] - running[:-width]).argmax() + width / 2) / len(power)
             found_hz = ((middle + 0.5) % 1 - 0.5) * reading.ratio * self._link.sample_rate

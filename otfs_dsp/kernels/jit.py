@@ -5,15 +5,17 @@ Numba's own parallel back ends would not do: the default one aborts when two blo
 survive a fork.
 """
 
+import math
 import os
-import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numba
 
+from otfs_dsp.kernels import cgroup
 from otfs_dsp.kernels.cache import compile_with_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp", "afn"}}
 _WORTH_A_THREAD = 5e6  # multiply-adds. A judgement: less work than this is over before another thread has woken.
 
-_local = threading.local()
+_threads: ContextVar[int] = ContextVar("threads")
 _pools: dict[int, ThreadPoolExecutor] = {}  # by process id, since a forked child inherits a pool without its threads
 
 
@@ -51,13 +53,15 @@ def _record(function: Any, extra: dict[str, Any]) -> dict[str, Any]:
 
 
 def cores() -> int:
-    """The cores that this process may use; the environment variable NUMBA_NUM_THREADS overrides it."""
-    return numba.config.NUMBA_NUM_THREADS
+    """The cores that this process may use, by its affinity and its container's quota; or else NUMBA_NUM_THREADS."""
+    if "NUMBA_NUM_THREADS" in os.environ:
+        return numba.config.NUMBA_NUM_THREADS
+    return math.ceil(min(numba.config.NUMBA_NUM_THREADS, cgroup.processors()))
 
 
 def limit_threads(count: int) -> None:
-    """Let kernels called from this thread use at most `count` threads."""
-    _local.threads = max(count, 1)
+    """Let kernels called in this context use at most `count` threads."""
+    _threads.set(max(count, 1))
 
 
 def parallel_for(function: Callable[..., None], count: int, *arguments: Any, cost: float) -> None:
@@ -65,7 +69,7 @@ def parallel_for(function: Callable[..., None], count: int, *arguments: Any, cos
 
     The items must be independent, so that the result does not depend on the number of threads.
     """
-    threads = min(getattr(_local, "threads", cores()), count, int(cost / _WORTH_A_THREAD))
+    threads = min(_threads.get(0) or cores(), count, int(cost / _WORTH_A_THREAD))
     if threads < 2:
         function(0, count, *arguments)
         return

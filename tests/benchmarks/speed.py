@@ -1,9 +1,9 @@
-"""Speed as a ratio to earlier releases, for docs/measurements/speed.md. Run it on an idle machine with two cores.
+"""Today's costs, and their ratio to the last release, for docs/measurements/speed.md. Run it on two idle cores.
 
-    python -m tests.benchmarks.speed [CASE...] [--size X] [--rounds N] [--release 1.1.0=CHECKOUT]
+    python -m tests.benchmarks.speed [CASE...] [--size X] [--rounds N] [--release 1.2.0=CHECKOUT]
 
 Both sides replay the same synthetic samples, in alternating runs, with start-up left out (see stopwatch.py). A figure
-is the median of the rounds' ratios, with the least and the most. Releases that are not given are made from git, in
+is the median of the rounds' ratios, with the least and the most. A release that is not given is made from git, in
 build/. It needs Linux. Each capture takes a few seconds, so that forking the workers and closing count for little.
 """
 
@@ -19,20 +19,13 @@ from pathlib import Path
 
 import numpy as np
 
-import blocks
 from flowgraphs import Scenario, load_scenario
-from otfs_dsp import Link, Multipath, device_grid, modulate
+from otfs_dsp import Link, Multipath
 from tests.support import ROOT, through, write_capture, write_link
 
-COMMITS = {"1.1.0": "629df3a", "1.0.0": "2148bf3"}
+COMMITS = {"1.2.0": "9e14892"}
 SEED = 7
 WARM_FRAMES = 6
-OLD_BURST, BURST = "otfs_dsp.acquisition.burst:Burst", "otfs_dsp.bursts.burst:Burst"
-STEPS = {  # the methods that do each, in 1.1.0 and now
-    "looks": (["otfs_dsp.acquisition.burst_search:BurstSearch.find"], ["otfs_dsp.sync.burst_search:BurstSearch.find"]),
-    "attempts and refits": ([f"{OLD_BURST}.attempt"], [f"{BURST}.attempt", f"{BURST}.refit"]),
-    "grids": ([f"{OLD_BURST}.filtered"], [f"{BURST}.frame"]),
-}
 
 
 class Stopwatch:
@@ -51,7 +44,7 @@ class Stopwatch:
 
 
 class Capture:
-    """Chunks as plain SigMF, and a short start of them to warm up on. Earlier releases get the link that is on air."""
+    """Chunks as plain SigMF, and a short start of them to warm up on."""
 
     def __init__(self, base, chunks, *flags):
         self.base, self.flags, self.samples = base, flags, 0
@@ -65,17 +58,11 @@ class Capture:
         for name in (base, f"{base}-warm"):
             write_capture(name, b"", {"core:num_channels": self.link.antennas, "core:sample_rate": self.rate})
             Path(f"{name}.raw").replace(f"{name}.sigmf-data")
-        write_link(Path(f"{base}-now.toml"), self.link)
-        write_link(Path(f"{base}-1.1.0.toml"), self.link.air)
-        Path(f"{base}-1.0.0.toml").write_text("[link]\n")  # it is only given the paper's
+        write_link(Path(f"{base}.toml"), self.link)
 
-    def command(self, release, *flags, warm=False):
+    def command(self, *flags, warm=False):
         name = f"{self.base}-warm" if warm else str(self.base)
-        return {"words": [name, "--config", f"{self.base}-{release}.toml", *self.flags, *map(str, flags)]}
-
-    def call(self, release, warm=False):
-        data = f"{self.base}{'-warm' if warm else ''}.sigmf-data"
-        return {"receive": [data, self.link.antennas, f"{self.base}-{release}.toml", self.rate]}
+        return {"words": [name, "--config", f"{self.base}.toml", *self.flags, *map(str, flags)]}
 
 
 class Bench:
@@ -83,9 +70,9 @@ class Bench:
         self.options, self.folder, self.stack = options, folder, stack
         self._stopwatches = {}
 
-    def capture(self, scenario, frames, *flags, emulator=None):
+    def capture(self, scenario, frames, *flags):
         count = max(round(frames * self.options.size), 2)
-        chunks = emulator(count) if emulator else through(*scenario.emulator(count, seed=SEED))
+        chunks = through(*scenario.emulator(count, seed=SEED))
         return Capture(self.folder / "capture", chunks, *flags)
 
     def stopwatch(self, release):
@@ -95,20 +82,14 @@ class Bench:
         return self._stopwatches[release]
 
     def rounds(self, capture, **sides):
-        """Each side's answers, round by round. A side is (release, cores, flags...), or has "receive" for its flags."""
-
-        def request(release, flags, warm=False):
-            is_call = flags == ["receive"]
-            return capture.call(release, warm) if is_call else capture.command(release, *flags, warm=warm)
-
+        """Each side's answers, round by round. A side is (release, cores, flags...)."""
         for release, _, *flags in sides.values():
-            self.stopwatch(release).run(**request(release, flags, warm=True), warm=True)
-            if release == "now" and not flags:  # which also loads what only workers need
-                self.stopwatch(release).run(**request(release, ["--workers", 2], warm=True), warm=True)
+            for more in [flags] if flags else [["--workers", 1], ["--workers", 2]]:  # workers need kernels of their own
+                self.stopwatch(release).run(**capture.command(*more, warm=True), warm=True)
         answers = {name: [] for name in sides}
         for _ in range(self.options.rounds):
             for name, (release, cores, *flags) in sides.items():
-                answers[name].append(self.stopwatch(release).run(**request(release, flags), cores=cores))
+                answers[name].append(self.stopwatch(release).run(**capture.command(*flags), cores=cores))
         return answers
 
     def _checkout(self, release):
@@ -152,42 +133,28 @@ def show_serial_share(answers):
     print(f"  {'the share of processor time outside the workers':<56}{spread(share, '%')}", flush=True)
 
 
-def show_work_left_out(bench, capture):
-    """What 1.1.0 would gain if it took each step only as often as we do, at its own cost for a step."""
-    old, new = (
-        bench.stopwatch(release).run(
-            **capture.command(release), cores=1, steps=[step for sides in STEPS.values() for step in sides[side]]
-        )
-        for side, release in enumerate(("1.1.0", "now"))
-    )
-    spared_s = 0.0
-    for label, ([old_step], steps) in STEPS.items():
-        old_calls, old_s = old["steps"][old_step]
-        calls = sum(new["steps"][step][0] for step in steps)
-        spared_s += old_s * (1 - calls / old_calls)
-        print(f"    {label} for a packet: {calls / new['packets']:.2f} against {old_calls / old['packets']:.2f}")
-    print(f"    the steps that are left out give a ratio of {old['processor_s'] / (old['processor_s'] - spared_s):.2f}")
-
-
 def shipped(name, **changes):
     return replace(load_scenario(ROOT / f"recordings/{name}.toml"), **changes)
 
 
-def unslotted(bench):
-    """The unslotted link at a load of 4"""
-    capture = bench.capture(shipped("unslotted", load=4), 600)
-    sides = {"old": ("1.1.0", 1), "one": ("now", 1), "old_default": ("1.1.0", 2), "default": ("now", 2)}
-    runs = bench.rounds(capture, **sides, old_call=("1.1.0", 2, "receive"), call=("now", 2, "receive"))
+def bursts(bench, capture):
+    """One core and two, in both releases."""
+    runs = bench.rounds(capture, old=("1.2.0", 1), one=("now", 1), old_two=("1.2.0", 2), two=("now", 2))
     compare("times less processor time, on one core", runs["old"], runs["one"], "processor_s")
     show_cost(capture, runs["one"])
-    show_work_left_out(bench, capture)
-    compare("times sooner on two cores, by the command", runs["old_default"], runs["default"], "wall_s")
-    compare("times sooner on two cores, by blocks.receive", runs["old_call"], runs["call"], "wall_s")
+    compare("times sooner, on two cores", runs["old_two"], runs["two"], "wall_s")
+    compare("times the processor time, on two cores against one", runs["two"], runs["one"], "processor_s")
+    show_serial_share(runs["two"])
+
+
+def unslotted(bench):
+    """The unslotted link at a load of 4"""
+    bursts(bench, bench.capture(shipped("unslotted", load=4), 1080))
 
 
 def workers(bench):
     """Two workers against one core, on the unslotted link at a load of 4"""
-    from tests.flowgraphs.conftest import LoopbackCluster
+    from tests.cluster import LoopbackCluster
 
     capture = bench.capture(shipped("unslotted", load=4), 1500)
     cluster = LoopbackCluster(bench.folder)
@@ -195,7 +162,7 @@ def workers(bench):
         cluster.mend()
         sides = {"one": ("now", 1), "local": ("now", 2, "--workers", 2)}
         on_dask = "now", 2, "--scheduler", cluster.address
-        bench.stopwatch("now").run(**capture.command("now", *on_dask[2:]), cores=2)  # its workers load their kernels
+        bench.stopwatch("now").run(**capture.command(*on_dask[2:]), cores=2)  # its workers load their kernels
         runs = bench.rounds(capture, **sides, dask=on_dask)
     finally:
         cluster.stop()
@@ -207,24 +174,18 @@ def workers(bench):
 
 def fleet(bench):
     """The fleet link at 1,667 messages a second"""
-    capture = bench.capture(shipped("fleet"), 16)
-    runs = bench.rounds(capture, old=("1.1.0", 1), one=("now", 1))
-    compare("times less processor time, on one core", runs["old"], runs["one"], "processor_s")
-    show_work_left_out(bench, capture)
-    capture = bench.capture(shipped("fleet"), 64)
-    runs = bench.rounds(capture, one=("now", 1), local=("now", 2, "--workers", 2))
-    show_cost(capture, runs["one"])
-    compare("times sooner, with two workers against one core", runs["one"], runs["local"], "wall_s")
-    show_serial_share(runs["local"])
+    bursts(bench, bench.capture(shipped("fleet"), 64))
+
+
+def light_fleet(bench):
+    """The fleet link at 140 messages a second"""
+    bursts(bench, bench.capture(shipped("fleet", load=140 * shipped("fleet").link.frame_s), 344))
 
 
 def noise(bench):
-    """Noise alone"""
-    for name, frames in (("unslotted", 3000), ("fleet", 200)):
-        capture = bench.capture(shipped(name, load=0), frames)
-        runs = bench.rounds(capture, old=("1.1.0", 1), one=("now", 1))
-        compare(f"{name}: times less processor time, on one core", runs["old"], runs["one"], "processor_s")
-        show_cost(capture, runs["one"])
+    """Noise alone, on the unslotted link and then on the fleet's"""
+    for name, frames in (("unslotted", 3000), ("fleet", 344)):
+        bursts(bench, bench.capture(shipped(name, load=0), frames))
 
 
 def narrowband(bench):
@@ -233,7 +194,7 @@ def narrowband(bench):
     scenario = replace(scenario, propagation=replace(scenario.propagation, fractional_delays=True))
     for detector in ("pursuit", "convsbl-gamp"):
         capture = bench.capture(scenario, 300, "--detector", detector)
-        runs = bench.rounds(capture, old=("1.1.0", 2), new=("now", 2))
+        runs = bench.rounds(capture, old=("1.2.0", 2), new=("now", 2))
         compare(f"{detector}: times sooner", runs["old"], runs["new"], "wall_s")
         print(f"    {capture.seconds / np.median(column(runs['new'], 'wall_s')):.2f} times real time")
 
@@ -245,35 +206,13 @@ def paper(bench):
         capture = bench.capture(scenario, frames)
         for detector in ("convsbl-gamp", "pursuit"):
             capture.flags = "--aligned", "--detector", detector
-            runs = bench.rounds(capture, old=("1.1.0", 2), new=("now", 2))
+            runs = bench.rounds(capture, old=("1.2.0", 2), new=("now", 2))
             compare(f"{world}, {detector}: times sooner", runs["old"], runs["new"], "wall_s")
             each_s = np.median(column(runs["new"], "wall_s")) * capture.link.frame_s / capture.seconds
             print(f"    {1e3 * each_s:.0f} ms a frame")
 
 
-def no_packets(bench):
-    """The paper's link, on frames whose data are random QPSK and no packet, against 1.0.0, on two cores"""
-    link, rng = Link(), np.random.default_rng(SEED)
-
-    def scrambled(frame):
-        samples = frame.samples.copy()
-        for device in frame.truth:
-            data = np.exp(0.5j * np.pi * (rng.integers(4, size=(link.data_bins, link.doppler_bins)) + 0.5))
-            samples[:, device.id] = modulate(link, device_grid(link, device.id, data))
-        return frame.replace(samples=samples)
-
-    def emulator(count):
-        transmitter = blocks.DeviceTransmitter(link, count, seed=SEED)
-        return blocks.LeoChannel(link, seed=SEED).process(map(scrambled, transmitter))
-
-    capture = bench.capture(None, 30, "--aligned", emulator=emulator)
-    runs = bench.rounds(capture, old=("1.0.0", 2), new=("now", 2))
-    compare("times sooner, to the last frame", runs["old"], runs["new"], "last_line_s")
-    closing_s = np.median(column(runs["new"], "wall_s") - column(runs["new"], "last_line_s"))
-    print(f"    and then {closing_s:.1f} s, once, to look for the reason why no packet came")
-
-
-CASES = {case.__name__: case for case in (unslotted, workers, fleet, noise, narrowband, paper, no_packets)}
+CASES = {case.__name__: case for case in (unslotted, workers, fleet, light_fleet, noise, narrowband, paper)}
 
 
 def main():

@@ -22,6 +22,8 @@ from tests.released import interface
 from tests.released.contents import contents, later_contents
 from tests.support import otfs, through
 
+pytestmark = pytest.mark.slow
+
 RELEASES = sorted(Path(__file__).parent.glob("*.*.*/"))
 SINCE_VERSION_2 = RELEASES[1:]
 SINCE_VERSION_3 = RELEASES[2:]

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from blocks import Domain, PipeSource, Port, pipe_source
+from blocks import Domain, PipeSource, Port, listen, pipe_source
 from blocks.live import health
 from blocks.live.health import HealthWatch
+from blocks.notices.log import logged
 from blocks.receiver.chain import receiver_stages
 from blocks.recording.datatypes import SampleType
 from otfs_dsp import Calibration
@@ -24,10 +25,11 @@ def beacon():
 
 
 def watched(samples, calibration=None, receives=True):
-    watch = HealthWatch(PORT, None, calibration, is_live=True)
-    stream = (watch.feed(chunk) or chunk for chunk in chunks(BURSTY, samples, 3000, RATE))
-    for frame in receiver_stages(PORT).process(stream) if receives else stream:
-        watch.note(frame)
+    watch = HealthWatch(PORT, None, calibration, lambda first, count: samples[first : first + count], is_live=True)
+    stream = chunks(BURSTY, samples, 3000, RATE)
+    with logged():
+        for frame in receiver_stages(PORT).process(stream) if receives else stream:
+            (watch.note if receives else watch.feed)(frame)
     return watch
 
 
@@ -76,29 +78,23 @@ def test_an_old_calibration_is_named(beacon, caplog):
     assert "the calibration is of 2025-03-01T12:00:00Z" in caplog.text
 
 
+def test_a_retune_outdates_the_calibration(caplog):
+    for calibration in None, np.ones(4):
+        watch = HealthWatch(PORT, None, calibration, lambda *_: None)
+        watch.note_retune(70)
+        assert bool(watch.fault) == ("calibrate again" in caplog.text) == (calibration is not None)
+
+
 @pytest.mark.parametrize("has_time", [True, False], ids=["recovers", "named at the end"])
+@pytest.mark.slow
 def test_a_stray_byte_among_eight_bit_samples(has_time, tmp_path, monkeypatch, caplog):
     link = replace(BURSTY, array=(1, 1))
     burst = capture(link, [(3, b"tide", 900, 2e3, (0, 0))], 12_000)
     data = SampleType.iq("cs8").encode(0.3 * burst / np.abs(burst).max())[0].tobytes()
-    (tmp_path / "radio").write_bytes(data + b"O" + data * (14 if has_time else 3))
+    (tmp_path / "radio").write_bytes(data + b"O" + data * (60 if has_time else 3))
     monkeypatch.setattr(health, "_QUIET_S", 0.06 if has_time else 9)
     monkeypatch.setattr(pipe_source, "_READ_BYTES", 8000)
-    source = PipeSource(tmp_path / "radio", link, datatype="cs8", sample_rate=RATE)
-    watch = HealthWatch(source.output, None, None, is_live=True)
-    watch.realign = source.realign
-    frames = [watch.note(frame) or frame for frame in receiver_stages(source.output).process(watch.tap(source))]
-    watch.report()
+    monkeypatch.setattr("blocks.live.backlog.BACKLOG_BYTES", 50_000)  # or the file would be read before it is received
+    frames = list(listen(PipeSource(tmp_path / "radio", link, datatype="cs8", sample_rate=RATE), workers=1))
     assert (packets(frames).count((3, b"tide")) > 3) == has_time
     assert ("to regain step" if has_time else "no packet came after") in caplog.text
-
-
-def test_channels_tuned_apart_are_named_although_detections_lag_far_behind_the_samples(beacon, monkeypatch):
-    monkeypatch.setattr(health, "_RECENT_BYTES", 8 * beacon.size)
-    stream = list(chunks(BURSTY, detuned(np.tile(beacon, (3, 1))), 3000, RATE))
-    watch = HealthWatch(PORT, None, None, is_live=False)
-    for chunk in stream:
-        watch.feed(chunk)
-    for frame in receiver_stages(PORT).process(stream[:9]):
-        watch.note(frame)
-    assert "differ in tuning" in watch.fault

@@ -119,7 +119,7 @@ def test_a_late_subscriber_is_told_what_it_has_missed(caplog):
 def test_repeated_tags_are_an_overflow_of_unknown_length_and_end_the_run(caplog):
     messages = [[header(first, rx_rate=RATE, rx_freq=2e9) + IQ.tobytes()] for first in (0, 100, 200)]
     given, source = listened(zmq.PUSH, messages, samples=300)
-    assert [(chunk.sample_start, chunk.lost) for chunk in given] == [(0, 0), (101, 0), (201, 0)]
+    assert [(chunk.sample_start, chunk.after_break) for chunk in given] == [(0, False), (100, True), (200, False)]
     assert "2 in all" in source.unseen_losses and "overflow" in caplog.text
 
 

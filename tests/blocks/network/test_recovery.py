@@ -16,7 +16,18 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from blocks import Block, BlockError, BurstReceiver, Domain, Frame, NetworkSink, NetworkSource, Port, Replicas
+from blocks import (
+    Block,
+    BlockError,
+    BurstReceiver,
+    CollectingSink,
+    Domain,
+    Frame,
+    NetworkSink,
+    NetworkSource,
+    Port,
+    Replicas,
+)
 from blocks.network import endpoint, inbox, outbox, zmtp
 from blocks.network.connection import Connection
 from blocks.network.keys import create_key, read_key, secure
@@ -25,7 +36,9 @@ from blocks.runtime import message
 from blocks.runtime.sockets import open_socket, socket_folder
 from flowgraphs import load_scenario
 from otfs_dsp import InputError
-from tests.support import ROOT, SMALL, ListSink, ListSource, free_port, same_frames, through
+from tests.support import ROOT, SMALL, ListSource, free_port, same_frames, through
+
+pytestmark = pytest.mark.slow
 
 FRAMES = [Frame(SMALL, Domain.ANTENNA_IQ, np.full((1008, 6), number), number) for number in range(60)]
 
@@ -97,7 +110,7 @@ def numbers(sink):
 
 @pytest.mark.parametrize(("count", "sender_binds"), [(60, True), (60, False), (4, True)])
 def test_a_restarted_receiver_gets_all_that_its_blocks_had_not_dealt_with(background, caplog, count, sender_binds):
-    port, gate, before, after = free_port(), Hold(3), ListSink(), ListSink()
+    port, gate, before, after = free_port(), Hold(3), CollectingSink(), CollectingSink()
     sender = background(ListSource(FRAMES[:count]), sink := NetworkSink(port, bind=sender_binds))
     first = background(NetworkSource(port, SMALL, bind=not sender_binds), gate, before)
     wait_for(lambda: gate.reached.is_set() and len(before.frames) == 3)
@@ -120,7 +133,7 @@ def test_a_broken_connection_is_noticed_and_each_frame_comes_once(background, mo
     monkeypatch.setattr(endpoint, "SILENCE_S", 0.7 if fault == "dead" else 30)
     for module in (inbox, outbox):
         monkeypatch.setattr(module, "HEARTBEAT_S", 0.05)
-    port, gate, sink = free_port(), Hold(10), ListSink()
+    port, gate, sink = free_port(), Hold(10), CollectingSink()
     with Cable(port) as cable:
         runs = (
             background(ListSource(FRAMES), NetworkSink(port)),
@@ -136,7 +149,7 @@ def test_a_broken_connection_is_noticed_and_each_frame_comes_once(background, mo
 
 
 def test_a_second_receiver_is_named_at_both_ends_and_takes_nothing(background, caplog):
-    port, gate, one, two = free_port(), Hold(1), ListSink(), ListSink()
+    port, gate, one, two = free_port(), Hold(1), CollectingSink(), CollectingSink()
     runs = [background(ListSource(FRAMES), NetworkSink(port)), background(NetworkSource(port, SMALL), gate, one)]
     assert gate.reached.wait(30)
     runs.append(background(NetworkSource(port, SMALL), two))
@@ -151,7 +164,7 @@ def test_a_wrong_or_missing_key_is_named_at_both_ends(background, tmp_path, capl
     for key in filter(None, keys):
         create_key(key)
     background(ListSource(FRAMES), NetworkSink(port, key=keys[0]))
-    background(NetworkSource(port, SMALL, key=keys[1]), sink := ListSink())
+    background(NetworkSource(port, SMALL, key=keys[1]), sink := CollectingSink())
     wait_for(lambda: len({record.thread for record in caplog.records if " key" in record.message}) == 2)
     assert not sink.frames
 
@@ -225,7 +238,7 @@ def test_a_slow_reader_of_the_first_release_gets_the_last_frame_and_the_end_over
 
 
 def test_what_a_sender_of_the_first_release_loses_is_counted(background, context, caplog):
-    port, sink = free_port(), ListSink()
+    port, sink = free_port(), CollectingSink()
     run = background(source := NetworkSource(port, SMALL, bind=True), sink)
     for part, end in ((FRAMES[2:4], []), (FRAMES[9:10], [message.END])):
         with context.socket(zmq.PUSH) as peer:
@@ -249,7 +262,7 @@ def test_frames_that_replicas_have_in_hand_are_not_yet_acknowledged(background):
             time.sleep(60 if frame.number == 2 else 0)
             yield frame
 
-    port, before = free_port(), ListSink()
+    port, before = free_port(), CollectingSink()
     first = background(NetworkSource(port, SMALL), Replicas(Stuck(), workers=2), before)
     sender = background(ListSource(FRAMES[:9]), NetworkSink(port))
     wait_for(lambda: len(before.frames) == 2)
@@ -261,7 +274,7 @@ def test_frames_that_replicas_have_in_hand_are_not_yet_acknowledged(background):
 @pytest.mark.parametrize("how", ["stop", "finish"])
 def test_restarting_the_receiver_of_a_stream_loses_no_packet(background, how):
     scenario = replace(load_scenario(ROOT / "recordings/unslotted.toml"), load=2)
-    link, port, before, after = scenario.link, free_port(), ListSink(), ListSink()
+    link, port, before, after = scenario.link, free_port(), CollectingSink(), CollectingSink()
     stream = [chunk.replace(truth=None) for chunk in through(*scenario.emulator(30, seed=7))]
 
     def receiver(sink):

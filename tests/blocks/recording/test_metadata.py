@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from blocks import SigmfSink, SigmfSource
-from blocks.recording.utc import format_utc, parse_utc
+from blocks.stream.utc import format_utc, parse_utc
 from flowgraphs.cli.files import info
 from otfs_dsp import InputError, Link
 from otfs_dsp.channel import complex_noise

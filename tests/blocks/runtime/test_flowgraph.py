@@ -13,6 +13,7 @@ from blocks import (
     AngleTransform,
     Block,
     BlockError,
+    CollectingSink,
     Detector,
     DeviceTransmitter,
     Domain,
@@ -29,7 +30,10 @@ from blocks import (
 )
 from blocks.runtime import flowgraph
 from otfs_dsp import InputError
-from tests.support import SMALL, ListSink, ListSource, angle_frames, antenna_frames, same_frames, through
+from tests.support import SMALL, ListSource, angle_frames, antenna_frames, same_frames, through
+
+pytestmark = pytest.mark.slow
+
 
 both_ways = pytest.mark.parametrize("processes", [False, True], ids=["threads", "processes"])
 
@@ -58,7 +62,7 @@ def receiver():
 
 def test_threads_processes_replicas_and_replay_give_the_same_frames(tmp_path):
     expected = list(through(*emulator(7), *receiver()))
-    threads, processes, replicas, replayed = (ListSink() for _ in range(4))
+    threads, processes, replicas, replayed = (CollectingSink() for _ in range(4))
     devices, channel = emulator(7)
     Flowgraph().connect(devices, channel, *receiver(), threads).connect(channel, SigmfSink(tmp_path / "iq")).run()
     Flowgraph().connect(*emulator(7), *receiver(), processes).run(processes=True)
@@ -76,7 +80,7 @@ def test_each_block_gets_a_process_on_request(tmp_path):
 
 def test_only_the_blocks_listed_get_a_process(tmp_path):
     steps = [Step(lambda frame, name=name: (tmp_path / name).write_text(str(os.getpid()))) for name in "abc"]
-    graph = Flowgraph().connect(*emulator(3), *steps, sink := ListSink())
+    graph = Flowgraph().connect(*emulator(3), *steps, sink := CollectingSink())
     graph.run(processes=[steps[1]])
     assert [int((tmp_path / name).read_text()) == os.getpid() for name in "abc"] == [True, False, True]
     assert same_frames(sink.frames, through(*emulator(3)))
@@ -85,7 +89,7 @@ def test_only_the_blocks_listed_get_a_process(tmp_path):
 
 
 def test_a_request_to_stop_just_before_a_run_is_heeded_and_then_forgotten():
-    sink = ListSink()
+    sink = CollectingSink()
     graph = Flowgraph().connect(*emulator(30), sink)
     graph.stop()
     graph.run()
@@ -99,8 +103,13 @@ def test_overlapping_runs_give_blas_its_threads_back(monkeypatch):
     blas = {"threads": 8}  # threadpoolctl before 3.8 obeys any thread, as this does
     monkeypatch.setattr(flowgraph, "threadpool_limits", lambda count: patch.dict(blas, threads=count))
     first_began, second_began, first_ended = (threading.Event() for _ in range(3))
+
+    def outlast_the_first(frame):
+        second_began.set()
+        assert first_ended.wait(60) and blas["threads"] == 1
+
     first = Flowgraph().connect(*emulator(1), Step(lambda frame: (first_began.set(), second_began.wait(60))))
-    second = Flowgraph().connect(*emulator(1), Step(lambda frame: (second_began.set(), first_ended.wait(60))))
+    second = Flowgraph().connect(*emulator(1), Step(outlast_the_first))
     thread = threading.Thread(target=lambda: (first.run(), first_ended.set()))
     thread.start()
     assert first_began.wait(60) and blas["threads"] == 1
@@ -110,7 +119,7 @@ def test_overlapping_runs_give_blas_its_threads_back(monkeypatch):
 
 
 def test_a_slow_branch_holds_the_source_back_and_loses_nothing():
-    made, lead, fast, slow = [], [], ListSink(), ListSink()
+    made, lead, fast, slow = [], [], CollectingSink(), CollectingSink()
     counter, dawdler = Step(made.append), Step(lambda frame: (time.sleep(0.01), lead.append(len(made) - frame.number)))
     stats = Flowgraph().connect(*emulator(40), counter, fast).connect(counter, dawdler, slow).run()
     assert [frame.number for frame in slow.frames] == list(range(40)) and same_frames(fast.frames, slow.frames)
@@ -119,7 +128,7 @@ def test_a_slow_branch_holds_the_source_back_and_loses_nothing():
 
 
 def test_a_slow_reader_in_another_process_gets_the_last_frames():
-    sink = ListSink()
+    sink = CollectingSink()
     Flowgraph().connect(*emulator(12), Step(lambda frame: time.sleep(0.06)), sink).run(processes=True)
     assert len(sink.frames) == 12
 
@@ -134,7 +143,7 @@ def test_a_slow_reader_in_another_process_gets_the_last_frames():
         ((*emulator(1), Step(print), Detector(SMALL)), "Step to Detector: it gives antenna-iq"),
         ((*emulator(1), SfftReceiver(replace(SMALL, pilot_seed=1))), "pilot_seed is 0, not 1"),
         ((*emulator(1), Step(print, Port(Domain.STREAM, SMALL, 1e9))), "samples per second"),
-        ((ListSink(), ListSink()), "has no output"),
+        ((CollectingSink(), CollectingSink()), "has no output"),
         ((*emulator(1), DeviceTransmitter(SMALL)), "has no input"),
         ((*emulator(1), SfftReceiver), "connect takes blocks"),
     ],
@@ -158,7 +167,7 @@ def test_loops_merges_and_unfed_blocks_are_refused():
 
 def test_a_frame_that_belies_its_port_is_caught():
     with pytest.raises(BlockError, match=r"Step failed: .*does not match the output port"):
-        Flowgraph().connect(ListSource(antenna_frames()), Step(id, Port(Domain.ANGLE)), ListSink()).run()
+        Flowgraph().connect(ListSource(antenna_frames()), Step(id, Port(Domain.ANGLE)), CollectingSink()).run()
 
 
 def kill_self(frame=None):
@@ -175,7 +184,9 @@ def kill_self(frame=None):
 )
 def test_a_failure_stops_everything_names_the_block_and_leaves_a_valid_recording(tmp_path, processes, accident, words):
     devices, channel = emulator(10**9)
-    graph = Flowgraph().connect(devices, channel, Step(lambda frame: frame.number == 20 and accident()), ListSink())
+    graph = Flowgraph().connect(
+        devices, channel, Step(lambda frame: frame.number == 20 and accident()), CollectingSink()
+    )
     graph.connect(channel, SigmfSink(tmp_path / "iq"))
     with pytest.raises(BlockError, match=words):
         graph.run(processes=processes)
@@ -187,7 +198,7 @@ def test_a_failure_stops_everything_names_the_block_and_leaves_a_valid_recording
 
 @both_ways
 def test_stopping_does_not_wait_for_a_stuck_block(processes, monkeypatch):
-    monkeypatch.setattr(flowgraph, "_GRACE_S", 0.1)
+    monkeypatch.setattr("blocks.runtime.execution._GRACE_S", 0.1)
     graph = Flowgraph()
 
     class Stopper(Sink):
@@ -215,11 +226,11 @@ def test_a_lost_worker_loses_no_frame(tmp_path, caplog):
             (tmp_path / "died").touch()
             kill_self()
 
-    frames, sink = list(angle_frames(frames=12)), ListSink()
+    frames, sink = list(angle_frames(frames=12)), CollectingSink()
     replicas = Replicas(Step(die_once, Port(Domain.ANGLE, SMALL)), Detector(SMALL), workers=2)
     Flowgraph().connect(ListSource(frames), replicas, sink).run()
     assert same_frames(sink.frames, Detector(SMALL).process(frames))
-    assert "was killed by SIGKILL; the others take its frames" in caplog.text
+    assert "was killed by SIGKILL, and is replaced; nothing is lost" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -234,7 +245,7 @@ def test_replicas_that_cannot_go_on_say_why(action, words):
 
 @both_ways
 def test_finishing_ends_the_sources_and_every_frame_given_arrives(processes):
-    class Finisher(ListSink):
+    class Finisher(CollectingSink):
         def consume(self, frame):
             super().consume(frame)
             graph.finish()
@@ -256,7 +267,7 @@ def test_a_sink_that_is_closing_is_waited_for(monkeypatch):
             time.sleep(0.6)
             self.closed = True
 
-    monkeypatch.setattr(flowgraph, "_SINK_GRACE_S", 0.2)
+    monkeypatch.setattr("blocks.runtime.execution._SINK_GRACE_S", 0.2)
     sink = Slow()
     with pytest.raises(BlockError):
         Flowgraph().connect(*emulator(1), sink).run()
@@ -266,7 +277,7 @@ def test_a_sink_that_is_closing_is_waited_for(monkeypatch):
 def test_a_long_tmpdir_is_no_obstacle(tmp_path, monkeypatch):
     (folder := tmp_path / ("é" * 60)).mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
-    sink, replicas = ListSink(), Replicas(SfftReceiver(SMALL), workers=1)
+    sink, replicas = CollectingSink(), Replicas(SfftReceiver(SMALL), workers=1)
     Flowgraph().connect(*emulator(2), replicas, sink).run(processes=True)
     assert len(sink.frames) == 2
 
@@ -284,5 +295,5 @@ def test_each_replica_starts_and_closes_its_blocks_once(tmp_path):
                 print(event, file=file)
 
     replicas = Replicas(Logged(id, Port(Domain.ANTENNA_IQ, SMALL)), workers=2)
-    Flowgraph().connect(*emulator(8), replicas, ListSink()).run()
+    Flowgraph().connect(*emulator(8), replicas, CollectingSink()).run()
     assert [path.read_text().split() for path in tmp_path.iterdir()] == [["start", "close"]] * 2

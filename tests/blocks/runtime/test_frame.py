@@ -133,3 +133,8 @@ def test_process_and_drain_check_domains_and_links_as_connect_does(frame):
     with pytest.raises(BlockError, match="put an AngleTransform between"):
         Flowgraph().connect(ListSource(grids), Detector(SMALL)).run()
     assert next(Detector(SMALL, "pursuit").process([frame])).detection.ids == frame.detection.ids
+
+
+def test_a_frame_refuses_samples_of_the_wrong_shape():
+    with pytest.raises(InputError, match=r"have shape \(1008, 6\), not \(1008, 5\)"):
+        Frame(SMALL, Domain.ANTENNA_IQ, np.zeros((1008, 5)))

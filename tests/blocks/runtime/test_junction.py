@@ -1,5 +1,3 @@
-"""Blocks with several inputs, and Add."""
-
 import itertools
 import time
 from dataclasses import replace
@@ -7,20 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from blocks import ArraySource, Block, BlockError, CollectingSink, Domain, Flowgraph, Frame, Port, Replicas, Source
+from blocks import ArraySource, Block, BlockError, CollectingSink, Domain, Flowgraph, Port, Replicas, Source
 from blocks.add import Add
 from blocks.runtime import input_aligner
 from blocks.runtime.junction import Junction
-from otfs_dsp import Device, InputError, Link, Path
-from tests.support import ListSource, chunks, same_frames
+from otfs_dsp import Device, InputError, Path
+from tests.blocks.junctions import TINY, frame
+from tests.support import ListSource, chunks
 
-TINY = Link(delay_bins=8, doppler_bins=2, cyclic_prefix=2, pilot_bins=3, guard_bins=1, devices=3, array=(1, 2))
 both_ways = pytest.mark.parametrize("processes", [False, True], ids=["threads", "processes"])
-
-
-def frame(number, **more):
-    """Its samples are its number."""
-    return Frame(TINY, Domain.ANTENNA_IQ, np.full((20, 2), number), number, 20 * number, **more)
 
 
 class Counter(Source):
@@ -126,13 +119,6 @@ def test_frames_beside_a_stream_are_a_stream_and_keep_their_truth():
     add = Add()
     Flowgraph().connect(Counter(2), add, sink).connect(ArraySource(np.ones((40, 2), complex), TINY), add).run()
     assert [chunk.domain for chunk in sink.frames] == [Domain.STREAM] * 2
-
-
-def test_a_sum_has_the_truth_and_tags_of_all():
-    one = frame(2, truth=(Device(2), Device(1)), tags={"a": 1, "b": 1})
-    two = frame(2, truth=(Device(0), Device(1)), tags={"b": 2, "c": 2}, time_ns=5)
-    expected = one.replace(samples=2 * one.samples, truth=tuple(map(Device, range(3))), time_ns=5)
-    assert same_frames(Add(TINY).process([one], [two]), [expected.replace(tags={"a": 1, "b": 1, "c": 2})])
 
 
 def test_what_an_input_may_hold_is_bounded(monkeypatch, caplog):

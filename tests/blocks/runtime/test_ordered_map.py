@@ -1,5 +1,6 @@
 import logging
 import os
+import signal
 import threading
 import time
 
@@ -9,9 +10,13 @@ import pytest
 from blocks import AngleTransform, SfftReceiver
 from blocks.runtime import processes
 from blocks.runtime.ordered_map import Job, ordered_map
-from blocks.runtime.pools import ProcessPool, ThreadPool
+from blocks.runtime.pools import ProcessPool
 from blocks.runtime.replicas import FrameJob, SharedFrames
+from blocks.runtime.thread_pool import ThreadPool
 from tests.support import SMALL, antenna_frames, same_frames, through
+
+pytestmark = pytest.mark.slow
+
 
 POOLS = {"threads": lambda job: ThreadPool(job, 2), "processes": lambda job: ProcessPool(job, 2, "the pool")}
 every_pool = pytest.mark.parametrize("make_pool", POOLS.values(), ids=POOLS)
@@ -48,6 +53,19 @@ def test_a_tasks_error_comes_after_the_results_before_it(make_pool):
     with pytest.raises(ZeroDivisionError):
         given.extend(ordered_map(make_pool(Call(lambda number: 6 // (3 - number))), range(6)))
     assert given == [2, 3, 6]
+
+
+def test_a_worker_that_hangs_is_named_and_replaced(tmp_path, monkeypatch, caplog):
+    def freeze_once(number):
+        if number == 2 and not (tmp_path / "froze").exists():
+            (tmp_path / "froze").touch()
+            os.kill(os.getpid(), signal.SIGSTOP)
+        return number
+
+    monkeypatch.setattr("blocks.runtime.watchdog._STEP_S", 0.05)
+    monkeypatch.setattr("blocks.runtime.pools._HUNG_IDLE", (0.5, 3))
+    assert list(ordered_map(ProcessPool(Call(freeze_once), 2, "the pool"), range(6))) == list(range(6))
+    assert "has hung" in caplog.text and not processes._running
 
 
 def test_threads_work_at_once():

@@ -1,3 +1,4 @@
+from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
@@ -103,7 +104,8 @@ def test_the_number_of_threads_makes_no_difference(name, monkeypatch):
     (frame,) = angle_frames(link, 1, active=2 if name == "covariance-ml" else 10)
     results = []
     for threads in (1, 3):
-        monkeypatch.setattr(jit._local, "threads", threads, raising=False)
+        monkeypatch.setattr(jit, "_threads", ContextVar("threads"))
+        jit.limit_threads(threads)
         results.append(make_detector(name)(link, frame.samples[:75]))
     assert results[0].devices == results[1].devices and np.array_equal(results[0].channel, results[1].channel)
 

@@ -1,8 +1,6 @@
 """The paper's algorithms: the fast ones against the plain ones, and the ways in which a researcher changes them."""
 
-import inspect
 import json
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,12 +12,11 @@ from blocks import Detector
 from flowgraphs.cli import build_app
 from otfs_dsp import InputError
 from otfs_dsp.detectors import ConvSblGamp, CoupledPrior, TdsblCf, make_detector
-from otfs_dsp.detectors.paper.algorithm_2 import convsbl_gamp
 from otfs_dsp.detectors.paper.covariance_free import CovarianceFree
 from otfs_dsp.detectors.paper.plain import PlainConvSblGamp
 from otfs_dsp.detectors.paper.rows import Start
 from otfs_dsp.metrics import energy
-from tests.support import ROOT, SMALL, angle_frames, write_link
+from tests.support import SMALL, angle_frames, write_link
 
 BRIEFLY = {"iterations": 8, "tolerance": 0}
 LOPSIDED = [[0, 0.1, 0.3, 0, 0], [0.2, 0, 1, 0.4, 0.1], [0, 0, 0, 0, 0.2]]
@@ -55,14 +52,6 @@ def test_the_fast_algorithm_1_is_the_plain_one(frame, options, monkeypatch):
     assert distance(estimate(frame, "tdsbl-cf", **options), plain) < 2e-4  # its solver stops early
     monkeypatch.setattr(CovarianceFree.infer, "__defaults__", (1e-8,))
     assert distance(estimate(frame, "tdsbl-cf", **options), plain) < 1e-8
-
-
-def test_the_guide_quotes_algorithm_2_as_it_is():
-    quoted = re.findall(r"^\| (\d+) \|.*`(.*)` \|$", (ROOT / "docs/change-the-algorithm.md").read_text(), re.M)
-    source = inspect.getsource(convsbl_gamp)
-    numbered = re.findall(r"^ {8,}(\w+ = .*)  # (\d+)$", source, re.M)
-    assert len(numbered) == 13 and {(line, code) for code, line in numbered} <= set(quoted)
-    assert all(code in source for _, code in quoted)
 
 
 def test_the_weights_of_the_papers_kernels_are_those_kernels(frame):

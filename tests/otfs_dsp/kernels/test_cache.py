@@ -10,6 +10,9 @@ import pytest
 from otfs_dsp.kernels import cache
 from otfs_dsp.kernels.progress import watch_compiling
 
+pytestmark = pytest.mark.slow
+
+
 CALLEE = """
 from otfs_dsp.kernels.jit import kernel
 from cached_constants import STEP

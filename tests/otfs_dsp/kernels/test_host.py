@@ -4,9 +4,15 @@ import re
 import subprocess
 import sys
 import threading
+from contextvars import ContextVar
+
+import pytest
 
 from otfs_dsp.kernels import jit
 from tests.support import ROOT
+
+pytestmark = pytest.mark.slow
+
 
 HOST = """
 import ctypes, gc, os, signal, sys, threading, warnings
@@ -61,7 +67,8 @@ def test_only_the_cache_uses_what_numba_does_not_document():
 
 
 def test_the_kernels_threads_can_be_stopped_and_start_again(monkeypatch):
-    monkeypatch.setattr(jit._local, "threads", 2, raising=False)
+    monkeypatch.setattr(jit, "_threads", ContextVar("threads"))
+    jit.limit_threads(2)
     for _ in range(2):
         both = threading.Barrier(2, timeout=30)
         jit.parallel_for(lambda first, last, barrier: barrier.wait(), 2, both, cost=1e12)

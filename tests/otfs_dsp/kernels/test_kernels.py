@@ -1,3 +1,4 @@
+from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
@@ -178,7 +179,8 @@ def test_thresholds_are_scipys(dimensions, others, chance):
 
 
 def test_spreading_covers_every_item_once(monkeypatch):
-    monkeypatch.setattr(jit._local, "threads", 3, raising=False)
+    monkeypatch.setattr(jit, "_threads", ContextVar("threads"))
+    jit.limit_threads(3)
     parts = []
     jit.parallel_for(lambda first, last: parts.append((first, last)), 10, cost=1e12)
     assert sorted(parts) == [(0, 3), (3, 6), (6, 10)]
