@@ -11,6 +11,7 @@ html_title = f"leo-otfs {release}"
 html_show_copyright = False
 html_copy_source = False
 
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3  # so that a link to a heading is the same here and in the repository
 nb_execution_mode = "force"
 nb_execution_in_temp = True
