@@ -38,7 +38,7 @@ from blocks.sfft_receiver import SfftReceiver
 from blocks.sigmf_sink import SigmfSink
 from blocks.sigmf_source import SigmfSource
 from blocks.stream.base import StreamBlock
-from blocks.transmitter.transmitting import transmit
+from blocks.transmitter.transmitting import transmit, transmit_bits
 
 __all__ = [
     "Add",
@@ -85,4 +85,5 @@ __all__ = [
     "plots",
     "receive",
     "transmit",
+    "transmit_bits",
 ]

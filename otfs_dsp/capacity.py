@@ -8,6 +8,7 @@ import numpy as np
 from otfs_dsp.angle import steering
 from otfs_dsp.devices import Device
 from otfs_dsp.link import Link
+from otfs_dsp.modulation import modulation_of
 
 # At how many places in the band, and in the frame, the channel is sampled. Both are judgements.
 _FREQUENCIES = 32
@@ -35,6 +36,6 @@ def sum_capacity(link: Link, truth: Sequence[Device], noise_variance: float) -> 
     return float(np.linalg.slogdet(np.eye(gram.shape[2]) + gram).logabsdet.mean() / np.log(2))
 
 
-def bits_a_cell(code_rate: str) -> float:
-    """What one device's QPSK carries in a data cell, its packet's header and CRC included."""
-    return float(2 * Fraction(code_rate))
+def bits_a_cell(link: Link) -> float:
+    """What one device carries in a data cell, its packet's header and CRC included."""
+    return float(modulation_of(link).bits_a_cell * Fraction(link.code_rate))

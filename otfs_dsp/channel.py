@@ -25,6 +25,7 @@ from otfs_dsp.devices import Device, Path
 from otfs_dsp.kernels.jit import inlined, kernel
 from otfs_dsp.kernels.phasors import rotation
 from otfs_dsp.link import Link
+from otfs_dsp.modulation import modulation_of
 from otfs_dsp.resample import is_filtered
 from otfs_dsp.shaping import padded, pulse_filters, shape_row
 
@@ -90,7 +91,7 @@ def through_paths(
     >>> through_paths(link, [late], np.array([1, 1j]), 1, 1, 4, filtered=True).round(2) + 0
     array([0. +0.j , 0.5+0.j , 0. +0.5j, 0. +0.j ], dtype=complex64)
     """
-    filters = pulse_filters(link.rolloff, filtered)
+    filters = pulse_filters(link, filtered)
     sent = np.array(sent, np.complex64)
     return _through_paths(path_table(link, paths), sent, filters, float(first), float(step), int(count))
 
@@ -214,7 +215,7 @@ def _doppler_phasors(link: Link, path: Path, step: float, length: int) -> np.nda
 
 def _is_shift(link: Link, delay: float, step: float) -> bool:
     """Whether a path only moves the samples along, so that the pulse plays no part."""
-    return delay.is_integer() and step == 1 and not link.wideband
+    return delay.is_integer() and step == 1 and not link.wideband and len(modulation_of(link).taps) == 1
 
 
 def _shifted(samples: np.ndarray, delay: int, length: int) -> np.ndarray:
@@ -232,7 +233,7 @@ def _signal(link: Link, waveform: np.ndarray, path: Path, leads: np.ndarray, ste
         return _shifted(waveform, int(delay), length)[None]
     scale = time_scale(link, path.doppler_hz)
     filtered = is_filtered(link, link.sample_rate / step)
-    return pulse.shape(waveform, link.rolloff, leads - scale * delay, scale * step, length, filtered=filtered)
+    return modulation_of(link).signal(waveform, leads - scale * delay, scale * step, length, filtered)
 
 
 @kernel

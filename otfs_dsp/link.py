@@ -12,6 +12,10 @@ from otfs_dsp.errors import InputError, check_flag, check_integer, check_names, 
 
 SPEED_OF_LIGHT = 299_792_458.0
 CODE_RATES = ("1/2", "1/4", "1/8", "1/16")
+MODULATIONS = ("qpsk", "gmsk")
+GMSK_CODE_RATES = ("1/2", "1/4", "1/5", "1/8", "1/16")
+_GMSK_BTS = (0.3, 0.5, 1.0)  # those that the common radios offer
+_GMSK_ROLLOFF = 0.2  # of the receiver's filter, if the link gives none; it passes all but 0.05 dB of the signal
 _PAPER_ARRAY = (8, 8)
 ID_BYTES = 4  # with shared pilots, each payload begins with its sender's id
 _LARGEST_SIZE = 2**40  # of any count in a link; it keeps their products within a float's range
@@ -33,13 +37,16 @@ class Link:
         pilot_seed: selects the set of standard pilots.
         array: (Ny, Nz) antennas, half a wavelength apart unless there are `positions`.
         max_doppler_hz: the largest Doppler shift, of either sign, the devices' oscillator errors included.
-        rolloff: of the root-raised-cosine pulse; 0 sends the samples as they are.
+        rolloff: of the root-raised-cosine pulse; 0 sends the samples as they are. With GMSK it is that of the
+            receiver's filter alone, and 0 stands for 0.2.
         slotted: devices share one frame clock. If false, each starts its frame, a burst, whenever it likes.
         positions: (y, z) of each channel's antenna, in wavelengths. Without `array`, that is (count, 1).
         wideband: Doppler also scales time, and a wave takes time to cross the array.
-        code_rate: "1/2", "1/4", "1/8" or "1/16".
+        code_rate: "1/2", "1/4", "1/8" or "1/16". GMSK also has "1/5".
         shared_pilots: P. Above 0, a device draws one of P pilots for each burst, and sends its id in the packet. The
             link must then be unslotted, and may have up to 2^32 devices at no cost.
+        modulation: "qpsk"; or on an unslotted link "gmsk", which has a constant envelope.
+        bt: with GMSK, the bandwidth-time product of the radio's Gaussian filter: 0.3, 0.5 or 1.0.
         pilots: complex [pilot, l < Mt, k], to use in place of the standard pilots.
         pilots_sha256: identifies `pilots`; empty with the standard ones.
     """
@@ -61,6 +68,8 @@ class Link:
     wideband: bool = False
     code_rate: str = CODE_RATES[0]
     shared_pilots: int = 0
+    modulation: str = MODULATIONS[0]
+    bt: float = 0.5
     pilots: np.ndarray | None = field(default=None, compare=False, repr=False)
     pilots_sha256: str = field(default="", init=False, repr=False)
 
@@ -79,11 +88,11 @@ class Link:
         self._set("rolloff", check_number("rolloff", self.rolloff, 0, 1))
         check_flag("slotted", self.slotted)
         check_flag("wideband", self.wideband)
-        check_names("code_rate", [self.code_rate], CODE_RATES)
         if self.positions is not None:
             self._adopt_positions(self.positions)
         self._check_layout()
         self._check_shared_pilots()
+        self._check_modulation()
         if self.pilots is not None:
             self._adopt_pilots(np.asarray(self.pilots))
 
@@ -170,6 +179,11 @@ class Link:
         return self.delay_bins - self.pilot_bins - self.guard_bins
 
     @cached_property
+    def data_cells(self) -> int:
+        """The cells of the grid that carry data, (M - Mt - Mg) N."""
+        return self.data_bins * self.doppler_bins
+
+    @cached_property
     def pilot_cells(self) -> int:
         """The cells of the grid that hold the pilot, Mt N."""
         return self.pilot_bins * self.doppler_bins
@@ -242,6 +256,26 @@ class Link:
         if self.devices > 256**ID_BYTES:
             raise InputError(f"devices must be at most 2^32, since an id has {ID_BYTES} bytes, not {self.devices}")
 
+    def _check_modulation(self) -> None:
+        check_names("modulation", [self.modulation], MODULATIONS)
+        self._set("bt", check_number("bt", self.bt))
+        if self.modulation == "qpsk":
+            check_names("code_rate", [self.code_rate], CODE_RATES)
+            if self.bt != Link.bt:
+                raise InputError('bt is the filter of a GMSK radio, so it needs modulation = "gmsk"')
+            return
+        check_names("code_rate", [self.code_rate], GMSK_CODE_RATES)
+        if self.bt not in _GMSK_BTS:
+            raise InputError(f"bt must be 0.3, 0.5 or 1.0, not {self.bt:g}")
+        if self.slotted:
+            raise InputError('modulation = "gmsk" needs an unslotted link: set slotted = false')
+        if self.pilots is not None:
+            raise InputError('modulation = "gmsk" has pilots of its own, so leave out pilots')
+        for key in ("delay_bins", "pilot_bins"):  # or the guard and the prefix would break the quarter turns
+            if getattr(self, key) % 2:
+                raise InputError(f'modulation = "gmsk" needs an even {key}, not {getattr(self, key)}')
+        self._set("rolloff", self.rolloff or _GMSK_ROLLOFF)
+
     def _adopt_pilots(self, pilots: np.ndarray) -> None:
         count = "shared_pilots" if self.shared_pilots else "devices"
         shape = (getattr(self, count), self.pilot_bins, self.doppler_bins)
@@ -260,5 +294,9 @@ class Link:
 
 KEYS = tuple(item.name for item in fields(Link) if not item.name.startswith("pilots"))
 """The keys of a `[link]` table."""
-_FIRST_VERSION = {"rolloff": 2, "slotted": 2, "positions": 2, "wideband": 2, "code_rate": 2, "shared_pilots": 3}
+_FIRST_VERSION = {
+    **dict.fromkeys(("rolloff", "slotted", "positions", "wideband", "code_rate"), 2),
+    "shared_pilots": 3,
+    **dict.fromkeys(("modulation", "bt"), 4),
+}
 """The first version of the formats that has a key, for the keys that version 1 lacks."""

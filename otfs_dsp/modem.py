@@ -9,6 +9,7 @@ from otfs_dsp.kernels.dft import constant, dft_matrix
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.products import matmul
 from otfs_dsp.link import Link
+from otfs_dsp.modulation import on_the_taps
 from otfs_dsp.pilots import pilot_grids
 
 _NO_DATA = np.zeros((0, 0), np.complex64)
@@ -47,6 +48,12 @@ def modulate(link: Link, grid: np.ndarray) -> np.ndarray:
 def pilot_waveform(link: Link, device: int) -> np.ndarray:
     """What a device sends apart from its data: [time]."""
     return modulate(link, device_grid(link, device))
+
+
+@lru_cache(maxsize=1024)
+def received_pilot(link: Link, device: int) -> np.ndarray:
+    """A `pilot_waveform` as it comes out of the receiver's filter: read-only complex64 [time]."""
+    return constant(on_the_taps(link, modulate_data(link, device)))
 
 
 @lru_cache(maxsize=1024)

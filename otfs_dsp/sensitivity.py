@@ -6,9 +6,8 @@ import numpy as np
 
 from otfs_dsp.errors import check_number
 from otfs_dsp.link import Link
+from otfs_dsp.modulation import modulation_of
 
-LENGTH_BYTES = 2
-"""A packet's first field, which counts its payload."""
 CRC_BYTES = 4
 TAIL_BITS = 6
 """The zeros that return the convolutional encoder, of constraint length 7, to its first state."""
@@ -17,6 +16,7 @@ _LOSSES = (0.01, 0.02, 0.1, 0.5)
 _THRESHOLDS_DB = {  # for each of _LOSSES, as tests/benchmarks/rates.py measures them on the default link
     "1/2": (2.8, 2.6, 2.3, 1.8),
     "1/4": (-1.1, -1.3, -1.6, -2.2),
+    "1/5": (-2.1, -2.2, -2.7, -3.4),  # from recordings/sensor.toml, by the rule of `threshold_db`
     "1/8": (-4.7, -4.8, -5.2, -5.9),
     "1/16": (-8.0, -8.2, -8.8, -9.6),
 }
@@ -24,10 +24,15 @@ _MEASURED_CELLS = 1695  # the default link's data cells
 _DB_PER_DOUBLING = 0.45  # of the packet's length; from the same benchmark with 1178 cells
 
 
+def places(link: Link) -> int:
+    """How many coded bits the data cells hold."""
+    return modulation_of(link).bits_a_cell * link.data_cells
+
+
 @lru_cache(maxsize=16)
 def block_bits(link: Link) -> int:
     """The bits that go into the encoder, before its tail."""
-    return 2 * link.data_bins * link.doppler_bins // int(link.code_rate[2:]) - TAIL_BITS
+    return places(link) // int(link.code_rate[2:]) - TAIL_BITS
 
 
 @lru_cache(maxsize=16)
@@ -36,7 +41,8 @@ def payload_limit(link: Link) -> int:
 
     With shared pilots, that is the message alone: the device's id takes four bytes more.
     """
-    return min(block_bits(link) // 8 - LENGTH_BYTES - CRC_BYTES, 0xFFFF) - link.id_bytes
+    length_bytes = modulation_of(link).length_bytes
+    return min(block_bits(link) // 8 - length_bytes - CRC_BYTES, 256**length_bytes - 1) - link.id_bytes
 
 
 @lru_cache(maxsize=16)
@@ -49,9 +55,10 @@ def threshold_db(link: Link, loss: float = 0.02) -> float:
     (2.6, -9.6)
     """
     check_number("loss", loss, _LOSSES[0], _LOSSES[-1])
-    doublings = np.log2(max(link.data_bins * link.doppler_bins, 1) / _MEASURED_CELLS)
+    doublings = np.log2(max(places(link), 1) / (2 * _MEASURED_CELLS))
     measured = np.interp(np.log(loss), np.log(_LOSSES), _THRESHOLDS_DB[link.code_rate])
-    return float(measured + _DB_PER_DOUBLING * doublings)
+    fewer_bits_db = 10 * np.log10(modulation_of(link).bits_a_cell / 2)
+    return float(measured + _DB_PER_DOUBLING * doublings + fewer_bits_db)
 
 
 @lru_cache(maxsize=16)

@@ -9,9 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from otfs_dsp import pulse
 from otfs_dsp.kernels.interleaved_simd import WIDTH, load, multiply_add, store, zeros
 from otfs_dsp.kernels.jit import inner
+from otfs_dsp.link import Link
+from otfs_dsp.modulation import modulation_of
 
 _PHASES = 1024  # between two samples; taking the nearest is good to -65 dB
 MAX_RUN = 4 * WIDTH
@@ -21,15 +22,15 @@ MAX_DRIFT = 4e-3
 
 
 @lru_cache(maxsize=8)
-def pulse_filters(rolloff: float, filtered: bool, share: float = 0.5) -> np.ndarray:
+def pulse_filters(link: Link, filtered: bool, share: float = 0.5) -> np.ndarray:
     """The pulse with this `share` of its tail, as a polyphase filter: float32 [phase, tap], with 4 k taps.
 
     If `filtered`, it is the pulse after its matched filter.
     """
-    reach = 2 * math.ceil(share * pulse.tail(rolloff) / 2)
+    modulation = modulation_of(link)
+    reach = 2 * math.ceil(share * modulation.pulse_tail(filtered) / 2)
     times = np.arange(_PHASES + 1)[:, None] / _PHASES - np.arange(1 - reach, reach + 1)
-    shape = pulse.raised_cosine if filtered else pulse.root_raised_cosine
-    return shape(rolloff, times).astype(np.float32)
+    return modulation.pulse(times, filtered).astype(np.float32)
 
 
 @inner

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.fft import fft, ifft
 from scipy.fft import next_fast_len
 
-from otfs_dsp import pulse
 from otfs_dsp.errors import InputError, check_number
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import decibels, energy
+from otfs_dsp.modulation import modulation_of, on_the_taps
 from otfs_dsp.resample import is_filtered
 
 LEAKAGE_DB = -45.0
@@ -20,7 +20,7 @@ USUAL_LEVEL = 0.9
 """The largest I or Q of a burst, as a share of full scale. The rest is room for the radio's own interpolation."""
 _MAX_RATIO = 256  # of the radio's rate to the link's; the receiver has the same limit
 
-# What `in_steps` tries. These are judgements, checked on cs8 and cu8 by tests/flowgraphs/test_on_air.py.
+# What `in_steps` tries. These are judgements, checked on cs8 and cu8 by tests/flowgraphs/cli/test_receive.py.
 _MARGIN_DB = 0.7  # kept below LEAKAGE_DB, since other ways of measuring a spectrum differ by about this
 _GAINS_DB = (0, 1, 2, 3, 4)  # how much louder the signal is made, once its peaks are flattened
 _TILTS_DB = (6, 12, 18, 24)  # how much stronger the rounding error is in the band than outside it
@@ -55,16 +55,17 @@ def at_level(samples: np.ndarray, level: float) -> np.ndarray:
 def burst(link: Link, waveform: np.ndarray, sample_rate: float) -> tuple[np.ndarray, int]:
     """x(t) at `sample_rate`, with both tails of its pulse; and the sample on which the first pulse is centred.
 
-    At the link's rate it is the waveform itself, as after the matched filter.
+    At the link's rate it is the frame's bare samples, as after the matched filter.
     """
     if sample_rate == link.sample_rate:
-        return waveform, 0
+        return on_the_taps(link, waveform), 0
     step = link.sample_rate / sample_rate
-    lead = math.ceil(pulse.tail(link.rolloff) / step)
+    modulation = modulation_of(link)
+    filtered = is_filtered(link, sample_rate)
+    lead = math.ceil(modulation.pulse_tail(filtered) / step)
     count = 2 * lead + math.ceil((len(waveform) - 1) / step) + 1
     start = np.array([-lead * step])
-    filtered = is_filtered(link, sample_rate)
-    return pulse.shape(waveform, link.rolloff, start, step, count, filtered=filtered)[0], lead
+    return modulation.signal(waveform, start, step, count, filtered)[0], lead
 
 
 def leakage_db(samples: np.ndarray, band: float) -> float:

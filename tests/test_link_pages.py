@@ -12,6 +12,7 @@ import pytest
 from flowgraphs.scenario import SIMULATION_KEYS, Scenario
 from otfs_dsp import Impairments, Link, LinkBudget, Multipath, SatellitePass, demodulate, pilot_grids
 from otfs_dsp.packets.sending import frame_waveform
+from otfs_dsp.pulse import root_raised_cosine, shape
 from tests.support import ROOT
 
 
@@ -57,3 +58,15 @@ def test_the_vector_for_shared_pilots_is_what_a_device_sends():
     for name, index, real, imaginary in rows:
         values = pilot_grids(link)[5] if name == "X" else samples
         assert values[tuple(map(int, index.split(",")))] == pytest.approx(float(real) + 1j * float(imaginary), abs=1e-6)
+
+    rows = re.findall(r"^\| x\((\S+)\) \| (\S+) \| (\S+) \|$", page, re.M)
+    times, reals, imaginaries = np.array(rows, float).T
+    assert len(rows) == 4 and shape(samples, 0.2, times, 1, 1)[:, 0] == pytest.approx(
+        reals + 1j * imaginaries, abs=1e-4
+    )
+
+
+def test_the_pulses_limits_are_those_on_the_page():
+    b = 0.2
+    edge = b / 2**0.5 * ((1 + 2 / np.pi) * np.sin(np.pi / 4 / b) + (1 - 2 / np.pi) * np.cos(np.pi / 4 / b))
+    assert root_raised_cosine(b, np.array([0, 1 / 4 / b])) == pytest.approx([1 - b + 4 * b / np.pi, edge])

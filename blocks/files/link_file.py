@@ -13,7 +13,7 @@ from otfs_dsp import InputError, Link
 from otfs_dsp.errors import check_integer, check_names
 from otfs_dsp.link import KEYS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TABLES = ("link", "simulation", "multipath", "pass", "impairments")
 
 Parsed = TypeVar("Parsed")

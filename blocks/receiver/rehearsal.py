@@ -16,6 +16,7 @@ from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Link, payload_limit, steering
 from otfs_dsp.channel import complex_noise
+from otfs_dsp.metrics import energy
 from otfs_dsp.packets.sending import frame_waveform
 from otfs_dsp.sensitivity import weakest_snr
 from otfs_dsp.transmit import burst
@@ -48,7 +49,7 @@ def rehearsal_stream(port: Port, frequency_hz: float | None, thorough: bool) -> 
     count = round((bursts[-1].start + 1 + _QUIET_FRAME_TIMES) * frame_time)
     samples = complex_noise(np.random.default_rng(0), (count, link.antennas))
     for index, each in enumerate(bursts):
-        sent, lead = burst(link, _waveform(link, index % link.devices, each), rate)
+        sent, lead = _sent(link, index % link.devices, each, rate)
         start = max(round((int(each.start) if link.slotted else each.start) * frame_time) - lead, 0)
         place = samples[start : start + len(sent)]
         in_band = math.sqrt(min(link.sample_rate / rate, 1))  # the noise that passes the matched filter
@@ -65,9 +66,9 @@ def rehearse(blocks: Sequence[Block], frames: list[Frame]) -> list[Frame]:
         return run_copies(blocks, frames)
 
 
-def _waveform(link: Link, device: int, each: _Burst) -> np.ndarray:
-    """A device's frame with its echo, at the power that gives its margin at one antenna in unit noise."""
-    waveform = frame_waveform(link, device, b"" if payload_limit(link) >= 0 else None)
-    waveform = waveform + each.echo * np.roll(waveform, 1)
+def _sent(link: Link, device: int, each: _Burst, rate: float) -> tuple[np.ndarray, int]:
+    """A device's `burst` with its echo, at the power that gives its margin at one antenna in unit noise."""
+    samples, lead = burst(link, frame_waveform(link, device, b"" if payload_limit(link) >= 0 else None), rate)
+    samples = samples + each.echo * np.roll(samples, round(rate / link.sample_rate))
     power = (weakest_snr(link) or 1) * 10 ** (each.margin_db / 10) / link.antennas
-    return waveform * math.sqrt(power / np.mean(np.abs(waveform) ** 2))
+    return samples * math.sqrt(power * link.frame_s * rate / energy(samples)), lead

@@ -15,7 +15,7 @@ from otfs_dsp.compact import CompactDetection
 from otfs_dsp.devices import by_id
 from otfs_dsp.errors import check_integer, check_names, check_number
 
-VERSIONS = {1: "1.0.0", 2: "2.0.0", 3: "3.0.0"}  # by the link's format version
+VERSIONS = {1: "1.0.0", 2: "2.0.0", 3: "3.0.0", 4: "4.0.0"}  # by the link's format version
 _COMPACT_VERSION = 3  # so that a reader that expects a grid refuses a compact frame
 VERSION = VERSIONS[1]
 SIGMF_VERSION = "1.2.5"

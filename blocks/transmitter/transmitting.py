@@ -1,4 +1,4 @@
-"""From a message to an array of samples, in one call."""
+"""From a message to what a radio takes, in one call."""
 
 import os
 
@@ -7,6 +7,7 @@ import numpy as np
 from blocks.files.link_file import load_link
 from otfs_dsp import Link
 from otfs_dsp.errors import check_integer
+from otfs_dsp.gmsk import radio_bytes
 from otfs_dsp.packets.sending import as_payload, frame_waveform
 from otfs_dsp.transmit import USUAL_LEVEL, at_level, burst, check_sending_rate
 
@@ -32,12 +33,23 @@ def transmit(
     >>> transmit(Link(), 7, b"\\x00\\xff").shape
     (5115,)
     """
-    if isinstance(link, str | os.PathLike):
-        link = load_link(link)
-    device = check_integer("device", device, 0, link.devices - 1)
+    link = link if isinstance(link, Link) else load_link(link)
     if sample_rate is None:
         sample_rate = link.sample_rate
     elif sample_rate != link.sample_rate:
         check_sending_rate(link, sample_rate)
-    samples, _ = burst(link, frame_waveform(link, device, as_payload(link, payload), pilot), sample_rate)
+    samples, _ = burst(link, _waveform(link, device, payload, pilot), sample_rate)
     return at_level(samples, USUAL_LEVEL).astype(np.complex64)
+
+
+def transmit_bits(
+    link: Link | str | os.PathLike[str], device: int, payload: bytes | str, *, pilot: int | None = None
+) -> bytes:
+    """The bytes that make a GMSK radio send one device's burst. The arguments are those of `transmit`."""
+    link = link if isinstance(link, Link) else load_link(link)
+    return radio_bytes(link, _waveform(link, device, payload, pilot))
+
+
+def _waveform(link: Link, device: int, payload: bytes | str, pilot: int | None) -> np.ndarray:
+    device = check_integer("device", device, 0, link.devices - 1)
+    return frame_waveform(link, device, as_payload(link, payload), pilot)

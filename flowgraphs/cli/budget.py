@@ -151,7 +151,7 @@ def _channel_doubts(link: Link, world: SatellitePass, result: Result) -> Iterato
 
 def _packet_doubts(link: Link, load: float) -> Iterator[str]:
     """Why packets might be lost in spite of the margin."""
-    devices_a_beam = 1 if link.slotted else 1 / bits_a_cell(link.code_rate)  # cancelling uses the code's spreading
+    devices_a_beam = 1 if link.slotted else 1 / bits_a_cell(link)  # cancelling uses the code's spreading
     if load > devices_a_beam * link.antennas:
         yield f"{load:.4g} devices on {link.antennas} antennas need more than this threshold; simulate the pass"
     if payload_limit(link) < 0:

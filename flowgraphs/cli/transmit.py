@@ -17,6 +17,7 @@ from blocks.recording.datatypes import SampleType
 from blocks.recording.saving import refuse_existing, write_samples, write_waveform
 from blocks.transmitter.burst_writer import MAX_ANNOTATED, BurstWriter
 from blocks.transmitter.message_lines import Message, MessageLines, from_hex
+from blocks.transmitter.transmitting import transmit_bits
 from flowgraphs.cli.receiver import ConfigOption
 from flowgraphs.cli.terminal import counted, say
 from otfs_dsp import InputError, Link
@@ -24,6 +25,8 @@ from otfs_dsp.errors import check_integer, check_number
 from otfs_dsp.packets.sending import as_payload
 from otfs_dsp.resample import oversampling
 from otfs_dsp.transmit import USUAL_LEVEL, check_sending_rate
+
+_USUAL_TYPE = "cf32_le"
 
 
 def transmit(
@@ -43,7 +46,7 @@ def transmit(
         float | None,
         Option(metavar="HZ", help="The radio's.  [default: a multiple of the link's that covers its band]"),
     ] = None,
-    datatype: Annotated[str, Option(metavar="TYPE", help="The radio's, such as ci16_le or cs8.")] = "cf32_le",
+    datatype: Annotated[str, Option(metavar="TYPE", help="The radio's, such as ci16_le or cs8.")] = _USUAL_TYPE,
     raw: Annotated[bool, Option("--raw", help="OUT is a file or a named pipe for the bare samples.")] = False,
     repeat: Annotated[
         int, Option(min=0, metavar="N", help="Bursts for each message. With raw samples, 0 is no end.")
@@ -51,24 +54,16 @@ def transmit(
     gap: Annotated[float, Option(metavar="SECONDS", help="The silence after each burst.")] = 0.0,
     level: Annotated[float, Option(metavar="X", help="The largest I or Q, as a share of full scale.")] = USUAL_LEVEL,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing file.")] = False,
+    bits: Annotated[
+        bool, Option("--bits", help="In place of samples, a line of hexadecimal for each burst, for a GMSK radio.")
+    ] = False,
 ) -> None:
     """Write devices' bursts, for a radio to send."""
     link = load_link(config) if config else Link()
-    rate = _checked_rate(link, sample_rate)
-    sample_type = SampleType.iq(datatype)
-    is_recording = out != "-" and not raw
-    writer = BurstWriter(
-        link,
-        rate,
-        sample_type,
-        level=check_number("--level", level, 1e-3, 1),
-        silence=round(check_number("--gap", gap, 0, 1e6) * rate),
-        warn=_warn,
-        pilot=pilot,
-        annotate=is_recording,
-    )
     _check_choice(device, message, hex_digits, messages, repeat)
-    _check_output(out, raw, repeat, overwrite)
+    if bits and (sample_rate, datatype, gap, level) != (None, _USUAL_TYPE, 0, USUAL_LEVEL):
+        raise InputError("--bits gives no samples, so leave out --sample-rate, --datatype, --gap and --level")
+    _check_output(out, raw or bits, repeat, overwrite, is_text=bits)
 
     with ExitStack() as files:
         if messages is not None:
@@ -76,28 +71,50 @@ def transmit(
         else:
             payload = as_payload(link, message if hex_digits is None else from_hex("--hex", hex_digits))
             given = [Message(check_integer("--device", device, 0, link.devices - 1), payload)]
-        pieces = writer.pieces(_repeated(given, repeat))
-        if is_recording:
-            senders = "some devices" if device is None else f"device {device}"
-            write_waveform(
-                out,
-                pieces,
-                writer.annotations,
-                datatype=sample_type.name,
-                sample_rate=rate,
-                frequency_hz=link.carrier_hz,
-                description=f"The OTFS signal of {senders}, to be transmitted.",
-            )
+        bursts = _repeated(given, repeat)
+        if bits:
+            _write_bits(out, link, bursts, pilot)
         else:
-            _write_raw(out, pieces)
-
-    what = (
-        f"{counted(writer.count, 'burst')} of {writer.length} samples, as {sample_type.name} at {rate / 1e6:.9g} MS/s"
-    )
-    where = base_name(out) + DATA if is_recording else out
-    say(f"Wrote {what}, to {'standard output' if out == '-' else where}.")
+            rate = _checked_rate(link, sample_rate)
+            writer = BurstWriter(
+                link,
+                rate,
+                SampleType.iq(datatype),
+                level=check_number("--level", level, 1e-3, 1),
+                silence=round(check_number("--gap", gap, 0, 1e6) * rate),
+                warn=_warn,
+                pilot=pilot,
+                annotate=out != "-" and not raw,
+            )
+            _write_iq(out, writer, bursts, "some devices" if device is None else f"device {device}")
     if isinstance(given, MessageLines) and given.skipped:
         raise InputError(f"{counted(given.skipped, 'line')} could not be sent")
+
+
+def _write_bits(out: str, link: Link, bursts: Iterable[Message], pilot: int | None) -> None:
+    size = len(transmit_bits(link, 0, b"", pilot=pilot))  # which refuses a bad link before anything is written
+    _write_raw(out, (f"{transmit_bits(link, *burst, pilot=pilot).hex()}\n".encode() for burst in bursts))
+    say(f"Each line is a burst of {size} bytes, to be sent at {link.sample_rate:.9g} bit/s with a BT of {link.bt}.")
+
+
+def _write_iq(out: str, writer: BurstWriter, bursts: Iterable[Message], senders: str) -> None:
+    datatype = writer.sample_type.name
+    where = "standard output" if out == "-" else out
+    if writer.annotate:
+        where = base_name(out) + DATA
+        write_waveform(
+            out,
+            writer.pieces(bursts),
+            writer.annotations,
+            datatype=datatype,
+            sample_rate=writer.sample_rate,
+            frequency_hz=writer.link.carrier_hz,
+            description=f"The OTFS signal of {senders}, to be transmitted.",
+        )
+    else:
+        _write_raw(out, writer.pieces(bursts))
+    what = f"{counted(writer.count, 'burst')} of {writer.length} samples"
+    say(f"Wrote {what}, as {datatype} at {writer.sample_rate / 1e6:.9g} MS/s, to {where}.")
 
 
 def _warn(words: str) -> None:
@@ -127,9 +144,9 @@ def _check_choice(
         raise InputError("--repeat 0 would never get past the first line of --messages")
 
 
-def _check_output(out: str, raw: bool, repeat: int, overwrite: bool) -> None:
+def _check_output(out: str, raw: bool, repeat: int, overwrite: bool, is_text: bool) -> None:
     if out == "-":
-        if not sys.stdout or sys.stdout.isatty():
+        if not sys.stdout or (sys.stdout.isatty() and not is_text):
             raise InputError("standard output is a terminal, or closed; pipe the samples into a radio, or name a file")
     elif raw:
         refuse_existing(Path(out), overwrite)

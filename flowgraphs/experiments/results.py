@@ -129,6 +129,9 @@ def _write_parameters(path: Path, study: Study, inherited: Mapping[str, int]) ->
 
 def _bits_a_cell(study: Study, trials: Scores) -> np.ndarray:
     """The throughput in the unit that code rates and the sum capacity share: [point, curve, (value, low, high)]."""
-    rates = [[curve.code_rate or point.scenario.link.code_rate for curve in study.curves] for point in study.points]
+    links = [point.scenario.link for point in study.points]
+    bits = [
+        [bits_a_cell(replace(link, code_rate=c.code_rate or link.code_rate)) for c in study.curves] for link in links
+    ]
     packets = np.array([[estimate("throughput", scores) for scores in row] for row in trials])
-    return packets * np.vectorize(bits_a_cell)(rates)[..., None]
+    return packets * np.array(bits)[..., None]

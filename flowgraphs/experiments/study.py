@@ -16,7 +16,7 @@ from flowgraphs.scenario import Scenario, parse_scenario
 from otfs_dsp import InputError
 from otfs_dsp.detectors import make_detector
 from otfs_dsp.errors import check_flag, check_integer, check_names
-from otfs_dsp.link import CODE_RATES
+from otfs_dsp.link import GMSK_CODE_RATES
 
 STUDIES = Path(__file__).with_name("studies")
 PAPER_STUDIES = {name: STUDIES / f"{name}.toml" for name in ("kernels", "snr", "antennas", "overhead", "detection")}
@@ -207,7 +207,7 @@ def _curve(entry: dict[str, Any], trials: int, metric: str) -> Curve:
     if curve.detector == SUM_CAPACITY and metric not in PACKET_METRICS:
         raise InputError(f"{algorithm} is a bound on {' or '.join(PACKET_METRICS)}, not on {metric}")
     if "code_rate" in entry:
-        check_names("code_rate", [curve.code_rate], CODE_RATES)
+        check_names("code_rate", [curve.code_rate], GMSK_CODE_RATES)
     if "receiver" in entry and (":" not in algorithm or curve.known_phase):
         raise InputError('a receiver is named as "module:name", and takes no known_phase')
     forget_if_edited(digests(user_modules(algorithm)))

@@ -77,7 +77,7 @@ def _score_detector(scenario: Scenario, frame: Frame, curve: Curve, decode: bool
         nmse = bound(link, truth, link.noise_variance(scenario.snr_db)) if truth else 0.0
         return Score(frames=1, active_frames=int(bool(truth)), nmse_sum=float(nmse))
     if curve.detector == SUM_CAPACITY:  # as the packets that it has room for, which may be more than were sent
-        room = sum_capacity(link, truth, link.noise_variance(scenario.snr_db)) / bits_a_cell(link.code_rate)
+        room = sum_capacity(link, truth, link.noise_variance(scenario.snr_db)) / bits_a_cell(link)
         return Score(frames=1, packets_sent=len(truth), packets_received=int(room))
     if curve.detector == TRUE_CHANNEL:
         channels = np.array([angle_channel(link, device.paths) for device in truth], np.complex64)

@@ -18,13 +18,12 @@ from otfs_dsp.bursts.collisions import has_excess_pilot, lone_paths, plane_wave_
 from otfs_dsp.channel import through_paths
 from otfs_dsp.detectors.pursuit.beam import fit_beam
 from otfs_dsp.devices import Path
-from otfs_dsp.kernels.dft import constant
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.phasors import add_products
 from otfs_dsp.kernels.products import scaled, squared
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
-from otfs_dsp.modem import modulate_data
+from otfs_dsp.modem import modulate_data, received_pilot
 from otfs_dsp.packets.decoding import decode_beam
 from otfs_dsp.packets.packet import encode_packet
 from otfs_dsp.sensitivity import weakest_snr
@@ -89,7 +88,7 @@ class Demodulator:
         self._lead = lead(link)
         self._pilot = pilot
         self._shared = shared
-        self._pilot_waveform = _pilot_waveform(link, pilot)
+        self._pilot_waveform = received_pilot(link, pilot)
 
     def demodulate(self, samples: np.ndarray, prior: np.ndarray, payload: bytes | None = None) -> Estimate | None:
         """Beamform, fit and decode a burst. None if its pilot is not there.
@@ -202,7 +201,7 @@ class Demodulator:
             paths = self._fit_to_pilot(beam) if beam else ()
             if not beam or not paths:
                 continue
-            for path in lone_paths(self._link, self._pilot_waveform, beam.samples.ravel(), paths):
+            for path in lone_paths(self._link, modulate_data(self._link, self._pilot), beam.samples.ravel(), paths):
                 estimate = self._decode(beam, (path,), payload)
                 if estimate.payload is not None:
                     return estimate
@@ -295,8 +294,3 @@ def _beam_link(link: Link) -> Link:
     """The link as one beam sees it, once a burst's Doppler and time scaling are undone."""
     doubt_hz = min(_DOPPLER_DOUBT * link.sample_rate / link.symbol_samples, 2 * link.max_doppler_hz)
     return replace(link, array=(1, 1), positions=None, wideband=False, max_doppler_hz=doubt_hz)
-
-
-@lru_cache(maxsize=1024)
-def _pilot_waveform(link: Link, pilot: int) -> np.ndarray:
-    return constant(modulate_data(link, pilot))

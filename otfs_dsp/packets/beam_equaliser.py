@@ -29,6 +29,7 @@ from otfs_dsp.kernels.phasors import rotation
 from otfs_dsp.kernels.products import matrix_product, scaled, squared, vector_energy
 from otfs_dsp.link import Link
 from otfs_dsp.modem import pilot_symbols
+from otfs_dsp.modulation import modulation_of
 from otfs_dsp.packets.cells import TINY, triangular_window, unbias
 from otfs_dsp.sensitivity import weakest_snr
 
@@ -125,11 +126,14 @@ def _plan(link: Link) -> _Plan:
     starts = link.cyclic_prefix + link.symbol_samples * np.arange(link.doppler_bins, dtype=float)
     frequencies = np.fft.fftfreq(link.delay_bins)
     inverse = dft_matrix(link.delay_bins, +1)
+    taps = modulation_of(link).taps
+    spreading = np.cos(2 * np.pi * np.outer(frequencies, np.arange(len(taps)) - len(taps) // 2)) @ taps
+    bands = spreading * pulse.spectrum(link.rolloff, frequencies + np.array([[-1], [0], [1]]))
     return _Plan(
         times=np.add.outer(starts, np.arange(link.delay_bins)),
         data_centres=starts + link.pilot_bins + (link.data_bins + link.guard_bins) / 2,
         frequencies=frequencies,
-        bands=pulse.spectrum(link.rolloff, frequencies + np.array([[-1], [0], [1]])).astype(np.float32),
+        bands=bands.astype(np.float32),
         to_spectrum=dft_matrix(link.delay_bins) * np.float32(link.pilot_cells**0.5),
         to_pilot_window=inverse[:, : link.pilot_bins].copy(),
         to_data_bins=inverse[:, link.pilot_bins : link.pilot_bins + link.data_bins].copy(),

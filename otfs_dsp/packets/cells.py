@@ -18,7 +18,7 @@ MIN_SHARE = 0.05
 TINY = 1e-9
 """Keeps a device that is not heard at all from dividing by zero."""
 
-_QPSK_LLR = 8**0.5  # the LLR of a part of a unit-power QPSK cell is this times the part, over the noise variance
+_LLR = 8**0.5  # the LLR of a place is this times `Modulation.to_places` of the cells, over their noise variance
 
 
 def row_means(cells: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -57,15 +57,15 @@ def unbias(scores: np.ndarray, power: np.ndarray, xi: np.ndarray, variances: np.
 
 
 @kernel
-def qpsk_llrs(cells: np.ndarray, noises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood ratios of each cell's I and Q, as one complex number; and each device's mean SNR."""
+def as_llrs(cells: np.ndarray, noises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells, scaled so that their places hold log-likelihood ratios; and each device's mean SNR."""
     llrs = np.empty(cells.shape, np.complex64)
     snrs = np.empty(len(cells))
     for u in range(len(cells)):
         snrs[u] = 0
         for row in range(cells.shape[1]):
             snrs[u] += 1 / (noises[u, row] * cells.shape[1])
-            factor = np.float32(_QPSK_LLR / noises[u, row])
+            factor = np.float32(_LLR / noises[u, row])
             for k in range(cells.shape[2]):
                 llrs[u, row, k] = scaled(cells[u, row, k], factor)
     return llrs, snrs

@@ -17,6 +17,7 @@ from otfs_dsp.angle import angle_signatures
 from otfs_dsp.channel import crossing, delay_taps, path_table, time_scale
 from otfs_dsp.devices import Device, Path
 from otfs_dsp.link import Link
+from otfs_dsp.modulation import modulation_of
 from otfs_dsp.packets.filter_bank import LANES, PLAN, PULSE_POINTS, Bank, Design, add_filtered, tabulate
 
 _TAPS_OF_A_TERM = 10  # a term of the crossing is worth its cost if it has the power of so many negligible taps
@@ -137,7 +138,7 @@ def _design(link: Link, beams: list[_Beam], scale: float) -> Design:
         reaches=np.array(reaches),
         leads=leads,
         blends=blends,
-        pulse=_pulse_table(link.rolloff),
+        pulse=_pulse_table(link),
         centres=link.cyclic_prefix + middle + link.symbol_samples * np.arange(link.doppler_bins),
         middle=middle,
     )
@@ -185,10 +186,11 @@ def _reach(link: Link, path: Path, beam: _Beam) -> int:
     delay = delay_taps(link, path)
     slip = abs(time_scale(link, path.doppler_hz) - 1) * link.frame_samples
     off_the_tap = abs(delay - round(delay)) + slip + max(map(abs, beam.term.leads))
+    spread = len(modulation_of(link).taps) // 2
     if not off_the_tap:
-        return 0
+        return spread
     tail = abs(path.gain) * min(off_the_tap, 1 / math.pi) / math.sqrt(beam.negligible)
-    return min(int(tail) + 1, pulse.tail(link.rolloff)) + int(off_the_tap)
+    return min(max(int(tail) + 1, spread), pulse.tail(link.rolloff)) + int(off_the_tap)
 
 
 def _empty_bank(filters: int, taps: int, lanes: int) -> Bank:
@@ -201,10 +203,10 @@ def _empty_bank(filters: int, taps: int, lanes: int) -> Bank:
 
 
 @lru_cache(maxsize=4)
-def _pulse_table(rolloff: float) -> np.ndarray:
+def _pulse_table(link: Link) -> np.ndarray:
     """The filtered pulse from its centre on."""
-    times = np.arange((pulse.tail(rolloff) + 2) * PULSE_POINTS) / PULSE_POINTS
-    return pulse.raised_cosine(rolloff, times).astype(np.float32)
+    times = np.arange((pulse.tail(link.rolloff) + 2) * PULSE_POINTS) / PULSE_POINTS
+    return modulation_of(link).pulse(times, filtered=True).astype(np.float32)
 
 
 @lru_cache(maxsize=64)

@@ -1,23 +1,30 @@
 """The packet in a device's data cells. docs/waveform.md is the specification.
 
-length | payload | CRC-32 | zeros  ->  scramble  ->  convolutional code  ->  repeat  ->  interleave  ->  QPSK
+length | payload | CRC-32 | zeros  ->  scramble  ->  convolutional code  ->  repeat  ->  interleave  ->  modulation
 """
 
-import hashlib
 import zlib
 from functools import lru_cache
 
 import numpy as np
 
 from otfs_dsp.errors import InputError
-from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.link import Link
+from otfs_dsp.modulation import modulation_of
 from otfs_dsp.packets import convolutional
-from otfs_dsp.sensitivity import CRC_BYTES, LENGTH_BYTES, TAIL_BITS, block_bits, payload_limit
+from otfs_dsp.sensitivity import CRC_BYTES, TAIL_BITS, block_bits, payload_limit
 
 _EIGHT = (0o153, 0o111, 0o165, 0o173, 0o135, 0o135, 0o147, 0o137)
-GENERATORS = {"1/2": convolutional.CCSDS, "1/4": (0o117, 0o127, 0o155, 0o171), "1/8": _EIGHT, "1/16": _EIGHT}
+GENERATORS = {
+    "1/2": convolutional.CCSDS,
+    "1/4": (0o117, 0o127, 0o155, 0o171),
+    "1/5": (0o175, 0o131, 0o135, 0o135, 0o147),
+    "1/8": _EIGHT,
+    "1/16": _EIGHT,
+}
 """Each rate's convolutional code. Its output is repeated to fill the cells."""
+
+_SIGNS = np.array([1, -1], np.float32)  # of a 0 and of a 1
 
 # The limits of list decoding. Each is a judgement of time spent against packets won.
 _SEARCHED_BITS = 54_000  # in all the codewords that a search tries
@@ -46,10 +53,11 @@ def encode_packet(link: Link, device: int, payload: bytes) -> np.ndarray:
     """
     link = link.air
     check_payload(link, payload)
-    body = len(payload).to_bytes(LENGTH_BYTES) + payload
-    bits = _scramble(body + zlib.crc32(body).to_bytes(CRC_BYTES), _scrambler(link, device))
+    body = len(payload).to_bytes(modulation_of(link).length_bytes) + payload
+    block = np.frombuffer(body + zlib.crc32(body).to_bytes(CRC_BYTES), np.uint8)
+    bits = np.unpackbits(block, count=block_bits(link)) ^ _scrambler(link, device)
     coded = convolutional.encode(bits, GENERATORS[link.code_rate])
-    return _cells(link, device, _signs(coded))
+    return _cells(link, device, _SIGNS.take(coded))
 
 
 def decode_packet(link: Link, device: int, cells: np.ndarray) -> bytes | None:
@@ -75,7 +83,7 @@ def decode_packet(link: Link, device: int, cells: np.ndarray) -> bytes | None:
 
 
 class ReceivedPacket:
-    """Decodes data cells whose real and imaginary parts are log-likelihood ratios (LLRs), ln P(+) / P(-).
+    """Decodes data cells that are scaled so that their places hold log-likelihood ratios (LLRs), ln P(0) / P(1).
 
     With `attempt` false the code is not consulted, which saves time on cells that are far too noisy.
 
@@ -90,7 +98,8 @@ class ReceivedPacket:
         llrs = np.array(llrs, np.complex64, order="C")
         if llrs.shape != (link.data_bins, link.doppler_bins):
             raise InputError(f"the data cells of this link have shape {link.data_bins, link.doppler_bins}")
-        self._coded = _deinterleave(llrs, _interleaver(link, device), _coded_bits(link))
+        by_place = modulation_of(link).to_places(device, llrs)
+        self._coded = np.bincount(_interleaver(link, device), by_place, _coded_bits(link)).astype(np.float32)
         self._trellis = convolutional.Trellis(self._coded, GENERATORS[link.code_rate])
         self.payload = self._first_intact(1) if attempt else None
 
@@ -109,67 +118,19 @@ class ReceivedPacket:
     def _first_intact(self, count: int) -> bytes | None:
         """The payload of the first of the `count` likeliest codewords that passes its CRC."""
         limit = payload_limit(self._link)
-        for row in _descramble(self._trellis.likeliest(count), _scrambler(self._link, self._device)):
+        first = modulation_of(self._link).length_bytes
+        for row in np.packbits(self._trellis.likeliest(count) ^ _scrambler(self._link, self._device), axis=1):
             block = row.tobytes()
-            length = int.from_bytes(block[:LENGTH_BYTES])
-            end = LENGTH_BYTES + length
+            length = int.from_bytes(block[:first])
+            end = first + length
             if length <= limit and zlib.crc32(block[:end]).to_bytes(CRC_BYTES) == block[end : end + CRC_BYTES]:
-                return block[LENGTH_BYTES:end]
+                return block[first:end]
         return None
 
 
 def _cells(link: Link, device: int, signs: np.ndarray) -> np.ndarray:
-    """Repeat and interleave float32 coded bits, +1 for a 0, and pair them as I and Q."""
-    return _interleave(signs, _interleaver(link, device)).reshape(link.data_bins, -1)
-
-
-@kernel
-def _scramble(block: bytes, scrambler: np.ndarray) -> np.ndarray:
-    """The bits of a block, the highest of each byte first and then zeros, each added to the scrambler's."""
-    bits = scrambler.copy()
-    for i in range(8 * len(block)):
-        bits[i] ^= block[i >> 3] >> (7 - (i & 7)) & 1
-    return bits
-
-
-@kernel
-def _descramble(bits: np.ndarray, scrambler: np.ndarray) -> np.ndarray:
-    """The whole bytes that `_scramble` would have made each row of these bits from: [row, byte]."""
-    blocks = np.zeros((len(bits), len(scrambler) // 8), np.uint8)
-    for row in range(len(bits)):
-        for i in range(8 * blocks.shape[1]):
-            blocks[row, i >> 3] |= (bits[row, i] ^ scrambler[i]) << (7 - (i & 7))
-    return blocks
-
-
-@kernel
-def _signs(coded: np.ndarray) -> np.ndarray:
-    """+1 for each 0 and -1 for each 1, as float32."""
-    signs = np.empty(len(coded), np.float32)
-    for i in range(len(coded)):
-        signs[i] = 1 - 2 * np.float32(coded[i])
-    return signs
-
-
-@kernel
-def _interleave(signs: np.ndarray, interleaver: np.ndarray) -> np.ndarray:
-    """The QPSK cells, at unit power, whose I and Q carry in turn the `signs` that the `interleaver` lists."""
-    cells = np.empty(len(interleaver) // 2, np.complex64)
-    parts = cells.view(np.float32)
-    for place in range(len(parts)):
-        parts[place] = signs[interleaver[place]] * np.float32(0.5**0.5)
-    return cells
-
-
-@kernel
-def _deinterleave(llrs: np.ndarray, interleaver: np.ndarray, count: int) -> np.ndarray:
-    """The LLRs of `count` coded bits, from those of the cells' I and Q. The copies of a bit add up."""
-    parts = llrs.reshape(-1).view(np.float32)
-    coded = np.empty(count, np.float32)
-    coded.fill(0)
-    for place in range(len(parts)):
-        coded[interleaver[place]] += parts[place]
-    return coded
+    """Repeat, interleave and modulate float32 coded bits, +1 for a 0."""
+    return modulation_of(link).to_cells(device, signs.take(_interleaver(link, device)))
 
 
 @lru_cache(maxsize=8)
@@ -180,17 +141,10 @@ def _coded_bits(link: Link) -> int:
 
 @lru_cache(maxsize=1024)
 def _scrambler(link: Link, device: int) -> np.ndarray:
-    """Each device has its own, so that one device's packet never passes as another's."""
-    stream = _hash("scrambler", link, device, block_bits(link) // 8 + 1)
-    return np.unpackbits(np.frombuffer(stream, np.uint8), count=block_bits(link))
+    return modulation_of(link).scrambler(device, block_bits(link))
 
 
 @lru_cache(maxsize=1024)
 def _interleaver(link: Link, device: int) -> np.ndarray:
     """The coded bit that each place carries."""
-    keys = np.frombuffer(_hash("interleaver", link, device, 8 * link.data_bins * link.doppler_bins), "<u4")
-    return (np.argsort(keys, kind="stable") % _coded_bits(link)).astype(np.uint32)
-
-
-def _hash(purpose: str, link: Link, device: int, size: int) -> bytes:
-    return hashlib.shake_128(f"otfs-{purpose}/{link.pilot_seed}/{device}".encode()).digest(size)
+    return modulation_of(link).interleaver(device) % _coded_bits(link)

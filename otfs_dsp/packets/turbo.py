@@ -7,6 +7,7 @@ The two halves pass each other only extrinsic information, by expectation propag
 decode to means x of variance v, the equaliser is given (x - z v / t) / (1 - v / t), of variance v / (1 - v / t).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,7 +15,8 @@ import numpy as np
 
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
-from otfs_dsp.packets.cells import qpsk_llrs, row_means, scale_rows, smoothed
+from otfs_dsp.modulation import modulation_of
+from otfs_dsp.packets.cells import as_llrs, row_means, scale_rows, smoothed
 from otfs_dsp.packets.packet import ReceivedPacket
 from otfs_dsp.sensitivity import weakest_snr
 
@@ -119,13 +121,13 @@ class TurboDecoder:
         """Equalise, run Viterbi's algorithm for each waiting device, and retire those that need nothing more."""
         link = self._link
         cells, noises = equaliser.estimate(self.means, self._variances, tolerance)
-        llrs, snrs = qpsk_llrs(cells, noises)
+        llrs, snrs = as_llrs(cells, noises)
         hopeless = _HOPELESS * self._half_loss_snr
         packets = {i: ReceivedPacket(link, self._ids[i], llrs[i], snrs[i] > hopeless) for i in self.waiting}
         latest = _Round(cells, noises, snrs, packets)
         # Once a soft decoder has given priors, cells can seem clean only because it is too sure of itself.
         suspects = [] if self._has_fed_back else [i for i in self.waiting if packets[i].payload is None]
-        no_packet = [i for i in suspects if _is_clean(equaliser, latest, i)]
+        no_packet = [i for i in suspects if self._is_clean(equaliser, latest, i)]
         self.waiting = [i for i in self.waiting if i not in no_packet]
         self._retire_decoded(latest)
         for i in no_packet:
@@ -143,8 +145,8 @@ class TurboDecoder:
                 self._variances[i] = 0
 
     def _retire_uncoded(self, i: int, latest: _Round, llrs: np.ndarray) -> None:
-        """Give up on a device whose data are no packet, and cancel them as far as they look like QPSK."""
-        means = (np.tanh(llrs.view(np.float32) / 2) * np.float32(0.5**0.5)).view(np.complex64)
+        """Give up on a device whose data are no packet, and cancel them as far as they look like its modulation."""
+        means = self._decided(i, llrs, lambda places: np.tanh(places / 2))
         self.results[i] = Decoded(None, latest.cells[i], means)
         if self.waiting:
             self._means[i] = means
@@ -180,19 +182,23 @@ class TurboDecoder:
         """The sum over devices of the mean prior variance of their cells."""
         return float(self._variances.sum()) / self._link.data_bins
 
+    def _is_clean(self, equaliser: LinearEqualiser, latest: _Round, i: int) -> bool:
+        """Whether a device's cells show so little noise that any packet would have decoded.
 
-def _is_clean(equaliser: LinearEqualiser, latest: _Round, i: int) -> bool:
-    """Whether a device's cells show so little noise that any packet would have decoded.
+        The equaliser takes the noise to be the cells' power beyond 1, which is too little if it has overrated the gain.
+        So either the pilot must fit very well, or the cells must lie close to those of some bits.
+        """
+        if not latest.noises[i].mean() < _CLEAN_NOISE:
+            return False
+        if equaliser.best_snrs[i] > _SURE_GAIN_SNR:
+            return True
+        errors = latest.cells[i] - self._decided(i, latest.cells[i], np.sign)
+        return energy(errors) < _CLEAN_NOISE * errors.size
 
-    The equaliser takes the noise to be the cells' power beyond 1, which is too little if it has overrated the gain. So
-    either the pilot must fit very well, or the cells must lie close to QPSK.
-    """
-    if not latest.noises[i].mean() < _CLEAN_NOISE:
-        return False
-    if equaliser.best_snrs[i] > _SURE_GAIN_SNR:
-        return True
-    errors = np.abs(latest.cells[i].view(np.float32)) - np.float32(0.5**0.5)
-    return energy(errors) < _CLEAN_NOISE * latest.cells[i].size
+    def _decided(self, i: int, cells: np.ndarray, decide: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A device's cells, made again from a decision on each place alone."""
+        modulation = modulation_of(self._link)
+        return modulation.to_cells(self._ids[i], decide(modulation.to_places(self._ids[i], cells)))
 
 
 def _extrinsic(

@@ -14,9 +14,10 @@ import numpy as np
 import scipy
 
 from otfs_dsp.link import Link
+from otfs_dsp.modulation import modulation_of
 from otfs_dsp.spatial.covariance import covariances, eigen_falling
 from otfs_dsp.spatial.direction import beams_of
-from otfs_dsp.sync.search_effort import BAND_WIDTH, code_snr, symmetric_grid
+from otfs_dsp.sync.search_effort import code_snr, symmetric_grid
 from otfs_dsp.sync.squelch import SLICES
 
 _SUBBANDS = 4  # in the link's rate; a burst between two bands loses an eighth of its power at the most
@@ -52,6 +53,7 @@ class BeamScan:
 
     def __init__(self, link: Link, ratio: int) -> None:
         self._ratio = ratio
+        self._bandwidth = modulation_of(link).bandwidth
         self._slice_length = ratio * link.frame_samples // SLICES
         self._subbands = _SUBBANDS * ratio
         self._fft_size = self._subbands * scipy.fft.next_fast_len(-(-self._slice_length // self._subbands))
@@ -126,7 +128,7 @@ class BeamScan:
         """
         beam = (spectra.reshape(-1, len(weights)) @ weights.astype(np.complex64)).reshape(len(spectra), -1)
         if self._ratio > 1:
-            beam *= _band_response(self._fft_size, self._ratio, int(self._centres[band]))
+            beam *= _band_response(self._fft_size, self._ratio, int(self._centres[band]), self._bandwidth)
         slices = scipy.fft.ifft(beam, overwrite_x=True)[:, : self._slice_length]
         values = np.zeros((1, length), np.complex64)
         values[0, : slices.size].reshape(slices.shape)[:] = slices
@@ -175,8 +177,8 @@ def _means(members: np.ndarray, size: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _band_response(size: int, ratio: int, centre: int) -> np.ndarray:
-    """The gain of a band's filter at each bin of a DFT: BAND_WIDTH wide at half its height, with sloping sides."""
+def _band_response(size: int, ratio: int, centre: int, width: float) -> np.ndarray:
+    """The gain of a band's filter at each bin of a DFT: `width` wide at half its height, with sloping sides."""
     offsets = (np.fft.fftfreq(size) - centre / (_SUBBANDS * ratio) + 0.5) % 1 - 0.5
-    from_edge = BAND_WIDTH / 2 - np.abs(offsets) * ratio
+    from_edge = width / 2 - np.abs(offsets) * ratio
     return np.clip(0.5 + from_edge * _SUBBANDS, 0, 1).astype(np.float32)

@@ -3,19 +3,19 @@
 The template is the guard in each prefix and the pilot after it. `spatial.pilot_match` explains *turn* and *ramp*.
 """
 
-import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from otfs_dsp.channel import through_paths
+from otfs_dsp.devices import Path
 from otfs_dsp.kernels.dft import constant
 from otfs_dsp.kernels.interleaved_simd import load, multiply_add, store, zeros
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.products import read_only, squared, vector_energy
 from otfs_dsp.link import Link
 from otfs_dsp.modem import pilot_waveform
-from otfs_dsp.pulse import shape
 from otfs_dsp.spatial.cfar import energy_threshold
 from otfs_dsp.spatial.direction import antenna_cycles, fit_direction
 from otfs_dsp.spatial.pilot_match import ramp_phasors, symbol_fold, symbol_matches
@@ -121,7 +121,7 @@ class CoherentMatcher:
 def _template(link: Link, ratio: int, pilot: int) -> np.ndarray:
     """The conjugate of what a device sends in each symbol's guard and pilot, at the stream's rate: [n, t]."""
     sent = pilot_waveform(link, pilot)
-    shaped = shape(sent, link.rolloff, np.zeros(1), 1 / ratio, math.ceil(len(sent) * ratio), filtered=ratio == 1)
+    shaped = through_paths(link, [Path(0, 0, 1, (0, 0))], sent, 0, 1 / ratio, len(sent) * ratio, filtered=ratio == 1)
     symbols = shaped.reshape(link.doppler_bins, -1)[:, ratio * (link.cyclic_prefix - link.guard_bins) :]
     return constant(symbols[:, : ratio * (link.guard_bins + link.pilot_bins)].conj())
 

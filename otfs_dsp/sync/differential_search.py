@@ -19,7 +19,7 @@ from otfs_dsp.kernels.split_simd import filled, load, power, store, where_above
 from otfs_dsp.kernels.stockham import Plan, dft_plan, in_scratch, quickest_size, transform
 from otfs_dsp.kernels.tiles import to_tiles
 from otfs_dsp.link import Link
-from otfs_dsp.modem import pilot_waveform
+from otfs_dsp.modem import received_pilot
 from otfs_dsp.spatial.cfar import energy_threshold
 from otfs_dsp.sync.search_effort import Effort, lag_dimensions
 
@@ -99,7 +99,7 @@ def _product_spectra(link: Link, lags: int, width: int) -> np.ndarray:
     table = empty((-(-link.devices // WIDTH), lags, size, WIDTH))
     for tile, first in enumerate(range(0, link.devices, WIDTH)):
         pilots = range(first, min(first + WIDTH, link.devices))
-        sent = np.array([pilot_waveform(link, pilot) for pilot in pilots], "F")
+        sent = np.array([received_pilot(link, pilot) for pilot in pilots], "F")
         for lag in range(1, lags + 1):
             distance = lag * link.symbol_samples
             product = np.pad(sent[:, distance:] * sent[:, :-distance].conj(), ((0, 0), (0, width - 1)))

@@ -16,12 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.link import Link
+from otfs_dsp.modulation import modulation_of
 from otfs_dsp.resample import oversampling
 from otfs_dsp.sensitivity import threshold_db
 from otfs_dsp.spatial.cfar import energy_threshold
-
-BAND_WIDTH = 1.25
-"""The width of a beam's band, in units of the link's rate: the pulse's, with room for an error in its centre."""
 
 _COST_DB = 0.3  # see `search_cost_db`
 _SHORT_PILOT_COST_DB = 1.0  # likewise
@@ -100,12 +98,13 @@ def symmetric_grid(reach: float, spacing: float) -> np.ndarray:
 def plan_search(link: Link, ratio: int) -> SearchPlan:
     """The plan for a stream at `ratio` times the link's rate."""
     snr = code_snr(link)
+    bandwidth = modulation_of(link).bandwidth
     noise_dimensions = min(link.antennas, _MAX_DIMENSIONS) * ratio
     quick = Effort(min(link.doppler_bins - 1, 1), _QUICK_PROPOSALS, (0.0,))
     thorough = _fewest_lags(link, _SUBSPACE_MARGIN * snr, noise_dimensions, _FALSE_PROPOSALS)
-    if thorough.lags <= _MAX_SUBSPACE_LAGS or noise_dimensions <= BAND_WIDTH:
+    if thorough.lags <= _MAX_SUBSPACE_LAGS or noise_dimensions <= bandwidth:
         return SearchPlan((quick, thorough), None)
-    width = min(BAND_WIDTH, ratio)
+    width = min(bandwidth, ratio)
     quick_beam = _fewest_lags(link, _QUICK_BEAM_MARGIN * snr, width, _QUICK_PROPOSALS)
     thorough_beam = _fewest_lags(link, _BEAM_MARGIN * snr, width, _FALSE_PROPOSALS)
     # The subspace is then only for what fits no beam, as on an uncalibrated array. A lone burst is one dimension of it.

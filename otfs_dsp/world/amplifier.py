@@ -13,6 +13,7 @@ from otfs_dsp import pulse
 from otfs_dsp.channel import propagate
 from otfs_dsp.devices import Path
 from otfs_dsp.link import Link
+from otfs_dsp.modulation import modulation_of
 from otfs_dsp.resample import is_filtered
 from otfs_dsp.world.impairments import Impairments
 
@@ -43,6 +44,9 @@ def propagate_amplified(
         cyclic_prefix=_OVERSAMPLING * link.cyclic_prefix,
         doppler_bins=link.doppler_bins + math.ceil(2 * tail / link.symbol_samples),
         rolloff=0,
+        modulation=Link.modulation,
+        bt=Link.bt,
+        code_rate=Link.code_rate,
         devices=1,
         pilots=None,
     )
@@ -57,7 +61,7 @@ def propagate_amplified(
         passed = np.abs(frequencies) <= sample_rate / link.sample_rate / 2
     sent = []
     for waveform, paths in signals:
-        (shaped,) = pulse.shape(waveform, link.rolloff, np.array([-tail]), 1 / _OVERSAMPLING, count)
+        (shaped,) = modulation_of(link).signal(waveform, np.array([-tail]), 1 / _OVERSAMPLING, count, False)
         output = amplify(drive * shaped, faults.amplifier_curve)
         output *= np.vdot(shaped, shaped) / np.vdot(shaped, output)
         captured = ifft(fft(output, size) * passed)[:count].astype(waveform.dtype)

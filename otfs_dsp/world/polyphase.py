@@ -15,6 +15,7 @@ from otfs_dsp.devices import Path
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.phasors import add_products, phasors
 from otfs_dsp.link import Link
+from otfs_dsp.modulation import modulation_of
 from otfs_dsp.resample import is_filtered
 from otfs_dsp.shaping import pulse_filters
 
@@ -38,7 +39,6 @@ def add_burst(link: Link, out: np.ndarray, waveform: np.ndarray, paths: Sequence
     Time counts from the first sample of `out`, and what falls outside `out` is left out.
     """
     step = link.sample_rate / sample_rate
-    filters = pulse_filters(link.rolloff, is_filtered(link, sample_rate), share=1)
     for direction in dict.fromkeys(path.direction for path in paths):
         together = [path for path in paths if path.direction == direction]
         delays = [path.delay_s * link.sample_rate for path in together]
@@ -46,25 +46,32 @@ def add_burst(link: Link, out: np.ndarray, waveform: np.ndarray, paths: Sequence
         first = max(math.floor((min(delays) - tail) / step), 0)
         last = min(math.ceil((max(delays) + len(waveform) + tail) / step), len(out))
         if first < last:
-            arrival = _arrival(link, waveform, together, filters, step, range(first, last))
+            arrival = _arrival(link, waveform, together, step, range(first, last))
             steering = np.exp(2j * np.pi * (_places(link) @ direction)).astype(np.complex64)
             add_products(out[first:last], arrival, steering[None])
 
 
-def _arrival(
-    link: Link, waveform: np.ndarray, paths: Sequence[Path], filters: np.ndarray, step: float, span: range
-) -> np.ndarray:
+def _arrival(link: Link, waveform: np.ndarray, paths: Sequence[Path], step: float, span: range) -> np.ndarray:
     """The sum of some paths at one antenna, over a `span` of samples that are `step` of the link's apart."""
     total = np.zeros(len(span), np.complex64)
     for path in paths:
         start = span.start * step - path.delay_s * link.sample_rate  # since the path's first pulse
         scale = time_scale(link, path.doppler_hz)
-        signal = _shaped(waveform, filters, scale * start, scale * step, len(span))
+        signal = _signal(link, waveform, scale * start, scale * step, len(span))
         seconds = start / link.sample_rate
         signal *= phasors(seconds, step / link.sample_rate, len(span), path.doppler_hz, path.doppler_rate_hz_s)
         signal *= np.complex64(path.gain)
         total += signal
     return total
+
+
+def _signal(link: Link, waveform: np.ndarray, start: float, step: float, count: int) -> np.ndarray:
+    """x(start + step i) for i < count. Only a sum of pulses needs a quicker way than its modulation's own."""
+    modulation = modulation_of(link)
+    filtered = is_filtered(link, link.sample_rate / step)
+    if modulation.is_linear:
+        return _shaped(waveform, pulse_filters(link, filtered, share=1), start, step, count)
+    return modulation.signal(waveform, np.array([start]), step, count, filtered)[0]
 
 
 def _shaped(waveform: np.ndarray, filters: np.ndarray, start: float, step: float, count: int) -> np.ndarray:

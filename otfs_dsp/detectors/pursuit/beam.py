@@ -15,6 +15,7 @@ from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.products import scaled, squared
 from otfs_dsp.link import Link
 from otfs_dsp.modem import modulate_data
+from otfs_dsp.modulation import on_the_taps
 
 _NOISE_FLOOR = 1e-8  # of the beam's power: about as far down as the Taylor series is good
 
@@ -55,7 +56,10 @@ def fit_beam(
     cells, amplitudes, level = _weighted_cells(np.array(beam[:, :length], np.complex64, order="C"), precisions)
     if not paths or not 0 < level < np.inf:
         return ()
-    series = weighted(pilot_series(link, device), amplitudes) if sent is None else frame_series(link, sent, amplitudes)
+    if sent is None:
+        series = weighted(pilot_series(link, device), amplitudes)
+    else:
+        series = frame_series(link, on_the_taps(link, sent), amplitudes)
 
     paths = sorted(paths, key=lambda path: -abs(path.gain))
     window = window_of(link, length)

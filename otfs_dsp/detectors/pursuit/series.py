@@ -3,7 +3,8 @@
     x(t - delta) = sum over q of delta^q series[q, cell]
 
 x is the samples through the pulse and its matched filter. The cells are those of a `Window`, with rows to spare on each
-side for every delay. Term q is the samples through the pulse's q-th derivative, over q!.
+side for every delay. Term q is the samples through the raised cosine's q-th derivative, over q!. A modulation whose
+pulse is another is given as its samples `on_the_taps`, which is exact there, and near enough between them.
 """
 
 from functools import lru_cache
@@ -17,7 +18,7 @@ from otfs_dsp.kernels.interleaved_simd import WIDTH, load, multiply_add, store, 
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.products import scaled
 from otfs_dsp.link import Link
-from otfs_dsp.modem import modulate_data
+from otfs_dsp.modem import received_pilot
 
 TERMS = 9
 """The first one left out is 89 dB down, half-way between taps."""
@@ -31,7 +32,7 @@ _LONGEST_DIRECT = 100  # samples of a pulse's tail, up to which filtering direct
 @lru_cache(maxsize=1024)
 def pilot_series(link: Link, device: int) -> np.ndarray:
     """`series_of` a device's pilot alone, in the pilot window."""
-    return series_of(link, modulate_data(link, device), link.pilot_bins)
+    return series_of(link, received_pilot(link, device), link.pilot_bins)
 
 
 def series_of(link: Link, samples: np.ndarray, length: int) -> np.ndarray:
