@@ -18,6 +18,7 @@ from blocks.gnuradio_sink import GnuRadioSink
 from blocks.gnuradio_source import GnuRadioSource
 from blocks.json_sink import JsonSink
 from blocks.leo_channel import LeoChannel
+from blocks.locator import Locator
 from blocks.network_sink import NetworkSink
 from blocks.network_source import NetworkSource
 from blocks.packet_decoder import PacketDecoder
@@ -65,6 +66,7 @@ __all__ = [
     "JsonSink",
     "Junction",
     "LeoChannel",
+    "Locator",
     "NetworkSink",
     "NetworkSource",
     "PacketDecoder",

@@ -216,6 +216,7 @@ class BurstReceiver(StreamBlock):
                     truth=truth,
                     detection=self._detection([], [], None),
                     tags={MISSED: True},
+                    time_ns=run.timeline.time_ns(position),
                 )
 
     def _position(self, run: Run, time: float) -> float:

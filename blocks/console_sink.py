@@ -4,9 +4,9 @@ import shutil
 import sys
 from typing import TextIO
 
-from blocks.report.words import describe_packet, device_name, frame_word, time_of_day
+from blocks.report.words import describe_packet, device_name, frame_word, position_cells, time_of_day
 from blocks.runtime.block import Port, Sink
-from blocks.runtime.frame import Domain, Frame, is_missed_burst
+from blocks.runtime.frame import SATELLITE, Domain, Frame, is_missed_burst
 from blocks.stream.utc import format_utc
 from otfs_dsp import Device, Link
 from otfs_dsp.metrics import decibels
@@ -47,7 +47,7 @@ class ConsoleSink(Sink):
             lines.append(f"Times are UTC, on {format_utc(frame.time_ns)[:_DATE_LENGTH]}.")
         if self._table is None:
             encoding = getattr(file, "encoding", None) or "utf-8"
-            self._table = _Table(frame.link, self._day is not None, encoding)
+            self._table = _Table(frame.link, self._day is not None, SATELLITE in frame.tags, encoding)
             lines.append(self._table.heading(frame))
         lines += self._table.rows(frame)
         print("\n".join(lines), file=file, flush=True)
@@ -56,10 +56,11 @@ class ConsoleSink(Sink):
 class _Table:
     """The columns for one link. The time, where there is a clock, takes the place of the delay.
 
-    A burst has no delay column either, since its delays count from its own first arrival.
+    A burst has no delay column either, since its delays count from its own first arrival. A position, where there
+    is one, takes the place of the path.
     """
 
-    def __init__(self, link: Link, has_clock: bool, encoding: str) -> None:
+    def __init__(self, link: Link, has_clock: bool, is_located: bool, encoding: str) -> None:
         self._word = frame_word(link)
         self._encoding = encoding
         self._width = max(shutil.get_terminal_size().columns, _MIN_WIDTH)
@@ -69,7 +70,10 @@ class _Table:
             self._columns["time"] = 12
         elif link.slotted:
             self._columns["delay ns"] = 8
-        self._columns |= {"Doppler Hz": 10, "direction": 13, "gain dB": 7}
+        if is_located:
+            self._columns |= {"latitude": 8, "longitude": 9, "error km": 8}
+        else:
+            self._columns |= {"Doppler Hz": 10, "direction": 13, "gain dB": 7}
 
     def heading(self, first: Frame) -> str:
         """The line above the rows. It has no packet column if the first frame was not decoded."""
@@ -96,7 +100,7 @@ class _Table:
             cells["Doppler Hz"] = str(round(path.doppler_hz))
             cells["direction"] = "{:+.3f} {:+.3f}".format(*path.direction)
             cells["gain dB"] = f"{decibels(abs(path.gain) ** 2):.1f}"
-        start = self._aligned(cells)
+        start = self._aligned(cells | position_cells(device))
         room = self._width - len(start)
         packet = describe_packet(device.packet, room)
         packet = packet.encode(self._encoding, "backslashreplace").decode(self._encoding)

@@ -5,7 +5,7 @@ import sys
 from typing import Any, TextIO
 
 from blocks.runtime.block import Port, Sink
-from blocks.runtime.frame import Domain, Frame, is_missed_burst
+from blocks.runtime.frame import SATELLITE, Domain, Frame, is_missed_burst
 from blocks.stream.utc import format_utc
 from otfs_dsp import Device, Path
 
@@ -33,18 +33,20 @@ class JsonSink(Sink):
             "sample_start": frame.sample_start,
             **({} if frame.time_ns is None else {"time": format_utc(frame.time_ns)}),
             "noise_variance": frame.detection.noise_variance,
-            "devices": [_device(device, frame.snr_db(device)) for device in frame.detection.devices],
+            "devices": [_device(device, frame) for device in frame.detection.devices],
         }
         print(_to_json(line), file=self.file or sys.stdout, flush=True)
 
 
-def _device(device: Device, snr_db: float | None) -> dict[str, Any]:
+def _device(device: Device, frame: Frame) -> dict[str, Any]:
     fields: dict[str, Any] = {"id": device.id}
     if device.pilot is not None:
         fields["pilot"] = device.pilot
     if device.paths:
         fields |= _path(device.strongest)
-    fields["snr_db"] = snr_db
+    fields["snr_db"] = frame.snr_db(device)
+    if SATELLITE in frame.tags:
+        fields["position"] = device.position and vars(device.position)
     if device.packet:
         fields["payload"] = None if device.packet.payload is None else device.packet.payload.hex()
     return fields | {"paths": [_path(path) for path in device.paths]}

@@ -11,15 +11,18 @@ from blocks.device_transmitter import STARTS, bursts_of
 from blocks.recording.locate import open_recordings
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
+from blocks.runtime.status import Count, shared
 from blocks.sigmf_source import SigmfSource
+from blocks.stream.clock import time_after
 from blocks.stream.source_setup import Basis, Setting, SourceSetup
+from blocks.stream.utc import format_utc
 from otfs_dsp import Device, Impairments, InputError, Link, Multipath, Path, SatellitePass, pulse
 from otfs_dsp.channel import complex_noise, delayed, propagate
 from otfs_dsp.errors import check_integer, check_number
 from otfs_dsp.multipath import Propagation
 from otfs_dsp.resample import check_coverage, oversampling
 from otfs_dsp.world import polyphase
-from otfs_dsp.world.amplifier import propagate_amplified
+from otfs_dsp.world.amplifier import operating, propagate_amplified
 from otfs_dsp.world.interferers import Recording
 from otfs_dsp.world.radio import Radio
 
@@ -41,7 +44,7 @@ class LeoChannel(Block):
     It gives frames at the link's rate, as they are after the matched filter. With a `sample_rate` it gives a stream
     instead, as a radio would capture it, with the same noise in each hertz. On an unslotted link it always does, by
     default at the least multiple of the link's rate that covers its band, and goes on until the last burst has ended.
-    A receiver's filter or clock offset moves the frames, and so gives a stream too.
+    A receiver's filter or clock offset moves the frames, and so gives a stream too. A pass with a `start` dates them.
 
     Attributes:
         antenna_gains: each antenna's complex gain [ny, nz], which is the calibration that would undo it.
@@ -80,13 +83,24 @@ class LeoChannel(Block):
         self.noise_variance *= self._ratio
         self.propagation = propagation or Multipath()
         _warn_if_off_budget(link, self.propagation, snr_db)
+        self._sky = self.propagation if isinstance(self.propagation, SatellitePass) else None
+        first_ns = self._sky.time_ns(0) if self._sky else None
+        if first_ns is not None:
+            self.setup = replace(self.setup, clock=Setting(format_utc(first_ns), Basis.EMULATOR))
+        self._unheard = shared(Count)  # so that it is counted in a process of its own too
         self.seed = check_integer("seed", seed)
         self._recording = None if faults.interferer_file is None else _read_recording(faults.interferer_file, link)
         self.start()
         self.antenna_gains = self._radio.gains.reshape(link.array)
         self.antenna_dc = self._radio.offsets.reshape(link.array)
 
+    @property
+    def unheard(self) -> int:
+        """How many of the latest run's bursts had no way to the satellite, and so are in no frame's truth."""
+        return self._unheard.value
+
     def start(self) -> None:
+        self._unheard.value = 0
         self._ahead = np.zeros((0, self.link.antennas), np.complex64)  # what has yet to arrive, from the next sample
         self._latest: Frame | None = None
         self._radio = Radio(
@@ -111,6 +125,7 @@ class LeoChannel(Block):
             sample_rate=self.output.sample_rate,
             truth=truth,
             tags=tags,
+            time_ns=(self._sky.time_ns(frame.number) if self._sky else None) or frame.time_ns,
         )
         yield self._latest
 
@@ -122,7 +137,8 @@ class LeoChannel(Block):
             first = latest.sample_start + len(latest.samples)
             rng = np.random.default_rng([self.seed, _RANDOM_STREAM, number])
             samples = self._receive(first, min(len(self._ahead), len(latest.samples)), rng)
-            self._latest = latest.replace(samples=samples, number=number, sample_start=first, truth=(), time_ns=None)
+            time_ns = time_after(latest.time_ns, len(latest.samples), self.sample_rate)
+            self._latest = latest.replace(samples=samples, number=number, sample_start=first, truth=(), time_ns=time_ns)
             yield self._latest
 
     def _arrivals(self, frame: Frame, first: int, rng: np.random.Generator) -> Iterator[tuple[Device, np.ndarray]]:
@@ -133,13 +149,18 @@ class LeoChannel(Block):
         link = self.link
         starts = frame.tags.get(STARTS, {})
         first_s = first / self._true_rate
+        linear_gain = operating(link, self.impairments).gain
         for device, waveform in bursts_of(frame):
             drawn = self.propagation.draw(link, device.id, frame.number, rng)
             if not drawn:
+                self._unheard.value += 1
                 continue
             later_s = (frame.sample_start + starts.get(str(device.id), 0)) / link.sample_rate - first_s
             tcxo_hz = self.impairments.tcxo_hz(link, device.id)
-            sent = (replace(p, delay_s=p.delay_s + later_s, doppler_hz=p.doppler_hz + tcxo_hz) for p in drawn)
+            sent = (
+                replace(p, delay_s=p.delay_s + later_s, doppler_hz=p.doppler_hz + tcxo_hz, gain=p.gain * linear_gain)
+                for p in drawn
+            )
             paths = tuple(self.impairments.detune(path, first_s) for path in sent)
             yield replace(device, paths=paths), waveform
 

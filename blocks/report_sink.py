@@ -3,12 +3,13 @@
 import os
 import threading
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from blocks.files.whole_file import is_stream, write_text
 from blocks.notices.log import NoticeLog, present_log
 from blocks.report.census import Census
-from blocks.report.history import MAX_LATEST, MAX_LISTED, History
+from blocks.report.history import MAX_FLEET_LISTED, MAX_LATEST, MAX_LISTED, History, Sighting
 from blocks.report.snapshot import Snapshot
 from blocks.report.waterfall import Waterfall
 from blocks.runtime.block import Port, Sink
@@ -50,12 +51,14 @@ class ReportSink(Sink):
         self.waterfall: Waterfall | None = None
         self.lock = threading.Lock()
         self._census = Census()
+        self._listed: list[Sighting] = []
         self._log: NoticeLog | None = None
         self._is_due = False
 
     def prepare(self) -> None:
         self.history = None
         self._census = Census()
+        self._listed = []
         self.waterfall = None
         self._log = present_log()
         self.file.hold(self)
@@ -69,7 +72,9 @@ class ReportSink(Sink):
     def consume(self, frame: Frame) -> None:
         with self.lock:
             self.history = self.history or History(frame.link)
-            self.history.add(frame, self._census)
+            sightings = self.history.add(frame, self._census)
+            room = (MAX_FLEET_LISTED if frame.link.shared_pilots else MAX_LISTED) - len(self._listed)
+            self._listed += sightings[:room]
             self._is_due = True
 
     def finish(self) -> list[Frame]:
@@ -91,7 +96,7 @@ class ReportSink(Sink):
             from blocks.report.page import saved_report  # matplotlib is slow to import
 
             self._is_due = False
-            write_text(self.path, saved_report(take_snapshot(self)))
+            write_text(self.path, saved_report(replace(take_snapshot(self), listed=self._listed)))
 
 
 def take_snapshot(report: ReportSink) -> Snapshot:

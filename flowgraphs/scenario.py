@@ -1,7 +1,7 @@
 """Link files: the link, and optionally the world that a simulation puts around it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -10,13 +10,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from blocks import DeviceTransmitter, LeoChannel
+from blocks.files.fade_file import load_fades
 from blocks.files.link_file import beside, load_file, parse_link, table
 from blocks.files.text_files import read_text
 from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
 from otfs_dsp.errors import check_names, check_number
+from otfs_dsp.geometry.elements import is_file_name
 from otfs_dsp.memory_limit import TooLargeError
+from otfs_dsp.world import shadowing
 from otfs_dsp.world.budget import LinkBudget
-from otfs_dsp.world.elements import is_file_name
+from otfs_dsp.world.traffic import USUAL_ACTIVE
 
 SIMULATION_KEYS = ("active", "snr_db", "load", "messages_per_s", "sample_rate")
 _MAX_ELEMENTS_MIB = 64  # room for a catalogue of every satellite
@@ -63,14 +66,17 @@ class Scenario:
             raise InputError(f"give either an SNR or a link budget, not both; the pass's gives {budgeted:.1f} dB")
         with suppress(TooLargeError):  # a budget needs no memory, and whatever does will refuse in its turn
             self.emulator()  # the blocks check the keys of [simulation]
-        self.propagation.draw(self.link, 0, 0, np.random.default_rng(0))  # and a pass checks that it suits the link
+        first = (self._senders() or [0])[0]
+        self.propagation.draw(self.link, first, 0, np.random.default_rng(0))  # and a pass checks that it suits the link
 
     def emulator(
         self, frames: int = 1, *, seed: int = 0, message: str | bytes | None = None
     ) -> tuple[DeviceTransmitter, LeoChannel]:
         """The two blocks that make this scenario's synthetic IQ."""
+        ids = self._senders()
+        active = min(USUAL_ACTIVE, len(ids)) if ids and self.active is None and self.link.slotted else self.active
         transmitter = DeviceTransmitter(
-            self.link, frames, active=self.active, message=message, seed=seed, load=self.load
+            self.link, frames, active=active, message=message, seed=seed, ids=ids, load=self.load
         )
         channel = LeoChannel(
             self.link,
@@ -81,6 +87,11 @@ class Scenario:
             sample_rate=self.sample_rate,
         )
         return transmitter, channel
+
+    def _senders(self) -> Sequence[int] | None:
+        """The devices that send, unless all may."""
+        ids = self.propagation.senders(self.link) if isinstance(self.propagation, SatellitePass) else None
+        return ids if ids and len(ids) < self.link.devices else None
 
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
@@ -126,6 +137,9 @@ def _pass(keys: dict[str, Any], link: Link, folder: Path) -> SatellitePass:
         keys["budget"] = LinkBudget(**budget)
     if is_file_name(keys.get("tle")):
         keys["tle"] = _element_sets(keys["tle"].strip(), folder)
+    name = keys.get("shadowing")
+    if isinstance(name, str) and name not in shadowing.NAMES and ("." in name or beside(folder, name).is_file()):
+        keys["shadowing"] = load_fades(beside(folder, name))
     return SatellitePass(**keys)
 
 

@@ -3,7 +3,7 @@
 from otfs_dsp import moved  # noqa: F401 (it keeps the released module paths importing)
 from otfs_dsp.angle import from_angle, steering, to_angle
 from otfs_dsp.channel import propagate
-from otfs_dsp.devices import Detection, Device, Packet, Path
+from otfs_dsp.devices import Detection, Device, Packet, Path, Position
 from otfs_dsp.errors import InputError
 from otfs_dsp.frontend.calibration import Calibration
 from otfs_dsp.link import Link
@@ -27,6 +27,7 @@ __all__ = [
     "Multipath",
     "Packet",
     "Path",
+    "Position",
     "SatellitePass",
     "Score",
     "decode_packet",

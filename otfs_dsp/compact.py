@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from otfs_dsp import pulse
-from otfs_dsp.angle import to_angle
+from otfs_dsp.angle import from_angle, to_angle
 from otfs_dsp.channel import delay_doppler_response
 from otfs_dsp.devices import Detection, Device, Path
 from otfs_dsp.kernels.phasors import add_products
@@ -85,3 +85,13 @@ def _tables(link: Link) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
     inverse_dft = np.exp(2j * np.pi * np.outer(cycles, np.arange(link.pilot_bins))) / link.pilot_bins
     to_taps = pulse.spectrum(link.rolloff, cycles)[:, None] * inverse_dft
     return symbols_s, cycles * link.sample_rate, to_taps, link.places
+
+
+def signature_of(detection: Detection, index: int) -> np.ndarray:
+    """How one of a detection's devices reaches each antenna, by its strongest delay and Doppler: [antenna]."""
+    if isinstance(detection, CompactDetection):
+        return detection.signatures[index]
+    channel = detection.channel[index]
+    cells = channel.reshape(-1, *channel.shape[2:])
+    strongest = (np.abs(cells) ** 2).sum(axis=(1, 2)).argmax()
+    return from_angle(cells[strongest]).ravel()

@@ -40,6 +40,25 @@ class Packet:
 
 
 @dataclass(frozen=True)
+class Position:
+    """A place on the ground, at a height of 0, and the ellipse of its error at one standard deviation.
+
+    `orientation_deg` is that of the major axis, clockwise from north. 95% of errors lie within 2.45 times the ellipse.
+    """
+
+    latitude_deg: float
+    longitude_deg: float
+    semi_major_m: float
+    semi_minor_m: float
+    orientation_deg: float
+
+    @property
+    def place(self) -> tuple[float, float]:
+        """(latitude, longitude) in degrees."""
+        return self.latitude_deg, self.longitude_deg
+
+
+@dataclass(frozen=True)
 class Device:
     """An active device.
 
@@ -48,12 +67,14 @@ class Device:
         paths: its channel. A transmitter's truth has none, since the channel emulator draws them.
         packet: its message; None where none was sent, or no decoder has run.
         pilot: which of a link's shared pilots this burst used; None on a link without shared pilots.
+        position: where it is, if a Locator has run and could tell.
     """
 
     id: IntOrNone
     paths: tuple[Path, ...] = ()
     packet: Packet | None = None
     pilot: IntOrNone = None
+    position: Position | None = None
 
     @property
     def strongest(self) -> Path:

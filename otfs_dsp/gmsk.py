@@ -37,6 +37,7 @@ class Gmsk:
     length_bytes = 1
     bandwidth = 0.9  # it passes all but a few hundredths of the power
     is_linear = False
+    backoff_db = 0.0
 
     def __init__(self, link: Link) -> None:
         self._link = link

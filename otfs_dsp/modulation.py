@@ -23,12 +23,14 @@ class Modulation(Protocol):
         length_bytes: the size of a packet's first field, which counts its payload.
         bandwidth: that of the narrowest filter that loses next to none of the signal, in units of the link's rate.
         is_linear: x(t) is exactly that sum of pulses.
+        backoff_db: how far below saturation an amplifier's mean output must be, to leak -30 dB into the next channel.
     """
 
     bits_a_cell: int
     length_bytes: int
     bandwidth: float
     is_linear: bool
+    backoff_db: float
 
     def pilot_grid(self, pilot: int) -> np.ndarray:
         """A standard pilot, at a power of 1 / (Mt N) in each cell: [l < Mt, k]."""

@@ -82,7 +82,7 @@ MOVED = {
     "otfs_dsp.lanes": "otfs_dsp.kernels.interleaved_simd",
     "otfs_dsp.memory": "otfs_dsp.kernels.memory",
     "otfs_dsp.ntn": "otfs_dsp.world.ntn",
-    "otfs_dsp.orbit": "otfs_dsp.world.orbit",
+    "otfs_dsp.orbit": "otfs_dsp.geometry.orbit",
     "otfs_dsp.packet": "otfs_dsp.packets.packet",
     "otfs_dsp.row_groups": "otfs_dsp.detectors.row_groups",
     "otfs_dsp.satellite_pass": "otfs_dsp.world.satellite_pass",
@@ -91,6 +91,10 @@ MOVED = {
     "otfs_dsp.stockham": "otfs_dsp.kernels.stockham",
     "otfs_dsp.thresholds": "otfs_dsp.spatial.cfar",
     "otfs_dsp.timing": "otfs_dsp.sync.frame_sync",
+    "otfs_dsp.world.elements": "otfs_dsp.geometry.elements",
+    "otfs_dsp.world.omm": "otfs_dsp.geometry.omm",
+    "otfs_dsp.world.orbit": "otfs_dsp.geometry.orbit",
+    "otfs_dsp.world.tle": "otfs_dsp.geometry.tle",
 }
 
 

@@ -19,6 +19,7 @@ class Qpsk:
     length_bytes = 2
     bandwidth = 1.25  # the usual pulse's, with room for an error in its centre
     is_linear = True
+    backoff_db = 5.8  # of Rapp's amplifier, as in tests/benchmarks/sensor.py
     taps = np.ones(1, np.float32)
 
     def __init__(self, link: Link) -> None:

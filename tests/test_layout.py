@@ -12,7 +12,19 @@ from tests.support import ROOT
 
 PACKAGES = "otfs_dsp", "blocks", "flowgraphs"
 TOP = "*.py"  # the files that lie directly in a package, taken as one room
-DSP_ROOMS = "kernels", TOP, "spatial", "frontend", "sync", "detectors", "packets", "bursts", "diagnostics", "world"
+DSP_ROOMS = (
+    "kernels",
+    TOP,
+    "spatial",
+    "frontend",
+    "sync",
+    "detectors",
+    "packets",
+    "bursts",
+    "diagnostics",
+    "geometry",
+    "world",
+)
 
 
 @cache

@@ -10,9 +10,7 @@ from blocks.runtime.block import Port
 from blocks.runtime.frame import Frame, is_missed_burst
 from blocks.stream.clock import SECOND_NS
 from blocks.stream.utc import format_utc
-from otfs_dsp import Detection
-from otfs_dsp.angle import from_angle
-from otfs_dsp.compact import CompactDetection
+from otfs_dsp.compact import signature_of
 from otfs_dsp.diagnostics.array_check import ArrayCheck
 from otfs_dsp.diagnostics.diagnosis import SILENCE, UNEXPLAINED, Diagnosis, Mistake, unusable
 from otfs_dsp.frontend.calibration import Calibration
@@ -83,6 +81,10 @@ class HealthWatch:
     def fault(self) -> str | None:
         """What is wrong at present, if anything is known to be."""
         return next(filter(None, self._faults.values()), None)
+
+    def array_fault(self) -> str | None:
+        """Why directions cannot be trusted at present, if anything shows that they cannot."""
+        return self._faults["array"] or self._faults["calibration"]
 
     def feed(self, chunk: Frame) -> None:
         """Take the next chunk of the stream, whose packets have all been noted."""
@@ -196,7 +198,7 @@ class HealthWatch:
         if samples is None:
             return
         with np.errstate(all="ignore"):
-            self._array.add(frame.detection.devices[index], _signature(frame.detection, index), samples, self._rate)
+            self._array.add(frame.detection.devices[index], signature_of(frame.detection, index), samples, self._rate)
         fault = self._array.fault()
         self._faults["array"] = fault and f"directions cannot be trusted near sample {frame.sample_start}; {fault}"
         if self._faults["array"]:
@@ -219,13 +221,3 @@ class _Lull:
         self.seconds = 0.0
         self.good_s: float | None = None
         self.diagnose_s = _QUIET_S
-
-
-def _signature(detection: Detection, index: int) -> np.ndarray:
-    """How one of the devices reaches each antenna, by its strongest delay and Doppler."""
-    if isinstance(detection, CompactDetection):
-        return detection.signatures[index]
-    channel = detection.channel[index]
-    cells = channel.reshape(-1, *channel.shape[2:])
-    strongest = (np.abs(cells) ** 2).sum(axis=(1, 2)).argmax()
-    return from_angle(cells[strongest]).ravel()

@@ -11,9 +11,11 @@ import numpy as np
 
 from blocks.files.calibration_file import load_calibration
 from blocks.gnuradio_source import GnuRadioSource
+from blocks.leo_channel import LeoChannel
 from blocks.live.backlog import Backlog
 from blocks.live.source import LiveSource
 from blocks.live.view import LiveView
+from blocks.locator import NO_CLOCK, Locator
 from blocks.notices.log import held_notices, tell
 from blocks.receiver.chain import Stages, receiver_stages
 from blocks.receiver.pauses import ThroughPauses
@@ -29,7 +31,7 @@ from blocks.runtime.ports import check_input
 from blocks.runtime.wiring import Wiring, output_of
 from blocks.sigmf_sink import SigmfSink
 from blocks.stream.source_setup import SourceSetup
-from otfs_dsp import InputError
+from otfs_dsp import InputError, SatellitePass
 from otfs_dsp.detectors import Algorithm
 from otfs_dsp.errors import check_integer, check_number
 from otfs_dsp.frontend.calibration import Calibration
@@ -61,6 +63,7 @@ class Receiver(Composite):
         serve: the port at which to show that page while it runs, on the loopback.
         record: a sink for the antenna IQ, which is annotated with the detections.
         record_stream: record the whole stream, and not only the frames that are found.
+        locate: the pass whose orbit the array flies. Each device then gets a position, from a Locator.
 
     Attributes:
         title: the report's.
@@ -88,6 +91,7 @@ class Receiver(Composite):
         serve: int | None = None,
         record: SigmfSink | None = None,
         record_stream: bool = False,
+        locate: SatellitePass | None = None,
     ) -> None:
         self.source = source
         self.input = _checked_port(source, sample_rate)
@@ -104,6 +108,8 @@ class Receiver(Composite):
         self._serve = None if serve is None else check_integer("the port", serve, 0, 65535)
         self._record = record
         self._record_stream = record_stream
+        assert self.input.link
+        self._locators = [] if locate is None else [Locator(self.input.link, locate)]
         if scheduler and (workers or 1) > 1:
             raise InputError("give either workers or a scheduler")
         if not isinstance(record, SigmfSink) and (record is not None or record_stream):
@@ -123,6 +129,8 @@ class Receiver(Composite):
             feeder = wiring.upstream[self][0]
             head = [feeder, *self._before][-1]
             setup = self._setup()
+            if self._locators and setup.clock.value is None:
+                raise InputError(NO_CLOCK)
             stages = self._stages(grids=self._are_grids_needed(wiring.consumers(self), page))
             self._announce(stages, setup, backlog)
 
@@ -132,9 +140,9 @@ class Receiver(Composite):
             self.choices = {"chain": stages.in_words(), "workers": plan.sharing}
             supervisor = stack.enter_context(Supervisor(stages, setup, self._calibration, backlog, ending))
             blocks = _through_pauses(plan.blocks, stages, supervisor) if backlog else plan.blocks
-            wiring.replace(self, [*self._before, *blocks])
-            last = [head, *blocks][-1]
-            supervisor.attach(wiring, head, last)
+            wiring.replace(self, [*self._before, *blocks, *self._locators])
+            supervisor.attach(wiring, head, [head, *blocks][-1], self._locators)
+            last = [head, *blocks, *self._locators][-1]
             if page:
                 self._connect_page(wiring, page, stages, supervisor, head, last)
             if self._record:
@@ -217,6 +225,8 @@ class Receiver(Composite):
         if supervisor.status:
             page.facts = supervisor.status.facts
             page.state = supervisor.status.state
+        elif isinstance(channel := self.source, LeoChannel):
+            page.facts = lambda: {"Below the mask": str(channel.unheard)} if channel.unheard else {}
         wiring.connect(last, page)
         if stages.given.domain in (Domain.STREAM, Domain.ANTENNA_IQ):
             wiring.connect(head, page.spectrum)

@@ -8,6 +8,7 @@ import numpy as np
 from blocks.live.backlog import Backlog
 from blocks.live.health import HealthWatch
 from blocks.live.status import LiveStatus
+from blocks.locator import Locator
 from blocks.notices.log import notify
 from blocks.pipe_source import PipeSource
 from blocks.receiver.chain import Stages
@@ -48,14 +49,19 @@ class Supervisor:
             is_live=bool(backlog),
             is_emulated=setup.sample_rate.basis is Basis.EMULATOR,
         )
-        self.status = backlog and LiveStatus(backlog, self._health)
+        self.status = LiveStatus(backlog, self._health) if backlog else None
         self._is_stream = stages.given.domain is Domain.STREAM
         self._rate = stages.given.sample_rate or stages.link.sample_rate
         self._backlog = backlog
         self._ending = ending
 
-    def attach(self, wiring: Wiring, head: Block, last: Block) -> None:
-        """Tap what goes into the receiver from its `head`, and what comes out of its `last` block."""
+    def attach(self, wiring: Wiring, head: Block, last: Block, locators: list[Locator]) -> None:
+        """Tap what goes into the receiver from its `head`, and what comes out of its `last` block.
+
+        The `locators` are told of any fault in the array.
+        """
+        for locator in locators:
+            locator.array_fault = self._health.array_fault
         self._ending.at_stake = lambda: f"up to {self._unfinished() / self._rate:.3g} s of signal"
         wiring.tap(head, self.in_hand.tap)
         if self._is_stream:

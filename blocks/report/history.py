@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from blocks.report.census import Census
-from blocks.runtime.frame import Frame, is_missed_burst
+from blocks.runtime.frame import SATELLITE, Frame, is_missed_burst
 from otfs_dsp import Device, Link, Score, score
 
 # These sizes are judgements: about as much as a plot or a table can show.
@@ -16,17 +16,22 @@ MAX_COLUMNS = 256
 MAX_MARKS = 2000
 MAX_LISTED = 200
 MAX_LATEST = 20
+MAX_FLEET_LISTED = 10_000  # which make a page of about 3 MB
 _DISORDER_FRAMES = 16  # a judgement: a burst may be reported this late, and a longer step back is a fresh count
+
+Place = tuple[float, float]
+"""(latitude, longitude) in degrees."""
 
 
 class Sighting(NamedTuple):
-    """One device in one frame. `serial` counts the run's detections."""
+    """One device in one frame. `serial` counts the detections. One that `is_lost` is from the truth."""
 
     serial: int
     number: int
     time_ns: int | None
     device: Device
     snr_db: float | None
+    is_lost: bool = False
 
 
 class Mark(NamedTuple):
@@ -40,6 +45,8 @@ class Mark(NamedTuple):
     direction: tuple[float, float]
     snr_db: float | None
     failed: bool
+    place: Place | None = None
+    satellite: Place | None = None
 
 
 @dataclass(slots=True)
@@ -72,8 +79,8 @@ class History:
         recent: each of the last detections.
         errors: (position, id) of the last devices that were missed or false, where each device has its own pilot.
         pilots: how many bursts used each shared pilot.
-        listed: the first detections, in full.
-        latest: the last ones, in full.
+        lost_places: where the last devices were whose packets were lost, if that is known.
+        latest: the last detections, in full.
         busiest: the frame with the most detections, which the maps and constellations show.
         newest: the last frame that had any, which a live page shows instead.
     """
@@ -92,7 +99,7 @@ class History:
         self.recent: deque[Mark] = deque(maxlen=MAX_MARKS)
         self.errors: deque[tuple[int, int]] = deque(maxlen=MAX_MARKS)
         self.pilots: Counter[int] = Counter()
-        self.listed: list[Sighting] = []
+        self.lost_places: deque[Place] = deque(maxlen=MAX_MARKS)
         self.latest: deque[Sighting] = deque(maxlen=MAX_LATEST)
         self.busiest: Frame | None = None
         self.newest: Frame | None = None
@@ -104,22 +111,28 @@ class History:
         """Of the whole run."""
         return sum(self.columns.values(), Counts())
 
-    def add(self, frame: Frame, census: Census) -> None:
-        """Take in a frame of detections, and count its devices in `census`."""
+    def add(self, frame: Frame, census: Census) -> list[Sighting]:
+        """Take in a frame of detections, and count its devices in `census`. Returns them, and on a fleet those lost."""
         if not self.columns:
             self.begin = frame.sample_start
             self.latest_start = frame.sample_start
-        if not is_missed_burst(frame):
-            self._add_found(frame, census)
+        found = [] if is_missed_burst(frame) else self._add_found(frame, census)
+        self.latest += found
         if frame.truth is not None:
             self._add_score(frame)
+        lost = _lost(frame)
+        self.lost_places += (device.position.place for device in lost if device.position)
+        if not self.link.shared_pilots:
+            return found
+        return found + [Sighting(-1, frame.number, frame.time_ns, device, None, is_lost=True) for device in lost]
 
-    def _add_found(self, frame: Frame, census: Census) -> None:
+    def _add_found(self, frame: Frame, census: Census) -> list[Sighting]:
         assert frame.detection
         position = self._advance(frame)
         column = self._column(position)
         devices = frame.detection.devices
         decoded = 0
+        sightings = []
         for device in devices:
             is_decoded = device.packet is not None and device.packet.payload is not None
             has_failed = device.packet is not None and not is_decoded
@@ -130,9 +143,10 @@ class History:
                 self.pilots[device.pilot] += 1
             if device.paths:
                 path = device.strongest
-                place = position, frame.number, frame.sample_start
-                self._add_mark(Mark(*place, device.id, path.doppler_hz, path.direction, snr_db, has_failed))
-            self._list(Sighting(self.detections, frame.number, frame.time_ns, device, snr_db))
+                when = position, frame.number, frame.sample_start
+                where = device.position.place if device.position else None, frame.tags.get(SATELLITE)
+                self._add_mark(Mark(*when, device.id, path.doppler_hz, path.direction, snr_db, has_failed, *where))
+            sightings.append(Sighting(self.detections, frame.number, frame.time_ns, device, snr_db))
             self.detections += 1
             decoded += is_decoded
             column.failed += has_failed
@@ -143,6 +157,7 @@ class History:
         if (len(devices), decoded) > self._most_found:
             self._most_found = len(devices), decoded
             self.busiest = frame
+        return sightings
 
     def _add_score(self, frame: Frame) -> None:
         assert frame.detection and frame.truth is not None
@@ -189,7 +204,10 @@ class History:
             self.marks = self.marks[::2]
             self.mark_step *= 2
 
-    def _list(self, sighting: Sighting) -> None:
-        self.latest.append(sighting)
-        if len(self.listed) < MAX_LISTED:
-            self.listed.append(sighting)
+
+def _lost(frame: Frame) -> list[Device]:
+    """The true devices of a frame whose packets did not come."""
+    assert frame.detection
+    came = {(device.id, device.packet) for device in frame.detection.devices}
+    is_decoded = all(packet for _, packet in came)
+    return [true for true in frame.truth or () if is_decoded and true.packet and (true.id, true.packet) not in came]

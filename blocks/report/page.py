@@ -4,14 +4,15 @@ A saved report is one file that loads nothing and runs nothing. A live page load
 """
 
 import base64
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 
-from blocks.report.history import History, Sighting
+from blocks.report.history import MAX_FLEET_LISTED, History, Sighting
 from blocks.report.pictures import PIXELS, Picture, pictures
 from blocks.report.snapshot import Snapshot
-from blocks.report.words import describe_packet, device_name, frame_word, time_of_day
+from blocks.report.words import describe_packet, device_name, frame_word, position_cells, time_of_day
 from blocks.stream.utc import format_utc
 from otfs_dsp.metrics import decibels
 
@@ -20,11 +21,10 @@ _LIVE_POLICY = (
     "default-src 'none'; img-src 'self' data:; style-src 'unsafe-inline'; script-src 'self'; connect-src 'self'"
 )
 _LIVE_HEAD = '<link rel="icon" href="data:,">\n<script src="page.js" defer></script>\n'
-_PICTURE_SECTIONS = "Traffic", "Devices", "Channel", "Constellations", "Errors"
+_PICTURE_SECTIONS = "Map", "Traffic", "Devices", "Channel", "Constellations", "Errors"
 _LIVE_WARNINGS = 5  # so that the packets stay in view
-_MAX_CHARACTERS = 300  # of one cell
-_BINARY_CHARACTERS = 60  # the length and hex of a 24-byte payload fit
-_NOT_ON_A_PHONE = "frame", "burst", "pilot", "delay ns", "direction", "gain dB", "last SNR dB"
+_MAX_CHARACTERS = 600  # of one cell; the length and hex of a payload of 255 bytes fit
+_NOT_ON_A_PHONE = "frame", "burst", "pilot", "delay ns", "direction", "gain dB", "last SNR dB", "error km"
 _CLASSES = {"packet": "packet", "UTC": "time"} | dict.fromkeys(_NOT_ON_A_PHONE, "extra")  # in page.css, by heading
 
 Row = Mapping[str, str]
@@ -77,7 +77,7 @@ def sections(snapshot: Snapshot, plots: Sequence[Picture], address: Callable[[Pi
         "summary": _summary(snapshot, is_live),
         "warnings": _warnings(snapshot, is_live),
     }
-    packets = _packets(history, is_live) if history else ""
+    packets = _packets(history, snapshot.listed, is_live) if history else ""
     if is_live:
         parts["packets"] = packets
     for heading in _PICTURE_SECTIONS:
@@ -111,6 +111,11 @@ def _totals(snapshot: Snapshot) -> Iterator[tuple[str, object]]:
     if history is None:
         return
     totals = history.totals
+    score = totals.score
+    if score.packets_sent and (totals.decoded or totals.failed or not history.detections):
+        yield "Sent", score.packets_sent
+        yield "Delivered", score.packets_received
+        yield "Lost", f"{score.packets_sent - score.packets_received} ({score.packet_loss:.1%})"
     yield f"{frame_word(history.link).title()}s", history.frames
     yield "Detections", history.detections
     if totals.decoded or totals.failed:
@@ -179,14 +184,21 @@ def _tallies(snapshot: Snapshot) -> str:
     return f"<p>{which} The SNR is that of one sample at one antenna.</p>{_table('devices', rows)}" if rows else ""
 
 
-def _packets(history: History, is_live: bool) -> str:
-    shown = list(reversed(history.latest)) if is_live else history.listed
+def _packets(history: History, listed: Sequence[Sighting], is_live: bool) -> str:
+    """The latest on a live page. A saved one has the first, and lists those of a fleet by id."""
+    shown = list(reversed(history.latest) if is_live else listed)
     if not shown:
         return ""
+    found = sum(not sighting.is_lost for sighting in shown)
     which = "All the detections."
-    if len(shown) < history.detections:
-        which = f"The {'last' if is_live else 'first'} {len(shown)} of {history.detections} detections."
-    rows = {sighting.serial: _packet_row(history, sighting) for sighting in shown}
+    if found < history.detections:
+        which = f"The {'last' if is_live else 'first'} {found} of {history.detections} detections."
+    if history.link.shared_pilots and not is_live:
+        shown.sort(key=lambda sighting: math.inf if sighting.device.id is None else sighting.device.id)
+        which += f" They are in order of id, with any that were lost, and the table stops at {MAX_FLEET_LISTED:,} rows."
+        which += " To find a device, search the page for its id."
+    keys = [sighting.serial for sighting in shown] if is_live else range(len(shown))
+    rows = {key: _packet_row(history, sighting) for key, sighting in zip(keys, shown, strict=True)}
     return f"<h2>Packets</h2><p>{which}</p>{_table('packets', rows)}"
 
 
@@ -194,7 +206,7 @@ def _packet_row(history: History, sighting: Sighting) -> Row:
     device = sighting.device
     path = device.strongest if device.paths else None
     return {
-        frame_word(history.link): str(sighting.number),
+        frame_word(history.link): "" if sighting.is_lost else str(sighting.number),
         "UTC": time_of_day(sighting.time_ns),
         "device": device_name(device),
         "pilot": "" if device.pilot is None else str(device.pilot),
@@ -202,8 +214,9 @@ def _packet_row(history: History, sighting: Sighting) -> Row:
         "Doppler Hz": str(round(path.doppler_hz)) if path else "",
         "direction": "{:+.3f} {:+.3f}".format(*path.direction) if path else "",
         "gain dB": _tenths(decibels(abs(path.gain) ** 2)) if path else "",
+        **position_cells(device),
         "SNR dB": _tenths(sighting.snr_db),
-        "packet": describe_packet(device.packet, _BINARY_CHARACTERS),
+        "packet": "lost" if sighting.is_lost else describe_packet(device.packet, _MAX_CHARACTERS),
     }
 
 

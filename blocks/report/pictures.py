@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from blocks.report import plots, run_plots
+from blocks.report.ground_map import ground_map
 from blocks.report.history import History
 from blocks.report.snapshot import Snapshot
 from blocks.report.time_axis import TimeAxis, run_axis, waterfall_axis
@@ -62,6 +63,10 @@ def pictures(snapshot: Snapshot, is_live: bool) -> Iterator[Picture]:
         yield from _waterfalls(snapshot.waterfall, history)
     if history is None:
         return
+    if history.lost_places or any(mark.place for mark in history.marks):
+        each = "each burst" if history.mark_step == 1 else f"one burst in {history.mark_step}"
+        caption = f"Where {each} came from, and the ground below the satellite then. The diamond is its latest place."
+        yield Picture("Map", "map", caption, partial(ground_map, history=history))
     time = run_axis(history, snapshot.waterfall)
     caption = "How many devices were heard, and what became of their packets."
     yield Picture("Traffic", "traffic", caption, partial(run_plots.traffic, history=history, time=time))

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from blocks.report.census import Tally
-from blocks.report.history import History
+from blocks.report.history import History, Sighting
 from blocks.report.waterfall import Waterfall
 
 
@@ -23,6 +23,7 @@ class Snapshot:
         devices_heard: how many different devices were heard.
         census_step: 1 if that count is exact. Otherwise it is an estimate from one device in this many.
         tallies: of the devices that were heard most, by id.
+        listed: the first sightings of the run, for a saved report.
     """
 
     title: str
@@ -37,3 +38,4 @@ class Snapshot:
     devices_heard: int
     census_step: int
     tallies: Mapping[int, Tally]
+    listed: Sequence[Sighting] = ()

@@ -16,6 +16,19 @@ def device_name(device: Device) -> str:
     return "?" if device.id is None else str(device.id)
 
 
+def position_cells(device: Device) -> dict[str, str]:
+    """A device's position by the headings of a table, with the longer half-axis of its ellipse; empty without one."""
+    position = device.position
+    if position is None:
+        return dict.fromkeys(("latitude", "longitude", "error km"), "")
+    error_km = f"{position.semi_major_m / 1e3:.1f}" if position.semi_major_m else ""
+    return {
+        "latitude": f"{position.latitude_deg:.3f}",
+        "longitude": f"{position.longitude_deg:.3f}",
+        "error km": error_km,
+    }
+
+
 def time_of_day(time_ns: int | None) -> str:
     """UTC to the millisecond without the date, or nothing if there is no clock.
 

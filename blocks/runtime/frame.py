@@ -13,6 +13,8 @@ from otfs_dsp.compact import CompactDetection
 from otfs_dsp.devices import brief
 from otfs_dsp.metrics import device_snr_db
 
+SATELLITE = "otfs:satellite"
+"""The tag of a frame that has been through a Locator: the [latitude, longitude] below the satellite, in degrees."""
 MISSED = "otfs:missed"
 """The tag of a frame that only stands for a burst that was sent and not found."""
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from blocks.runtime.frame import Domain, Frame, no_grid
 from blocks.runtime.tags import plain_tags
-from otfs_dsp import Detection, Device, InputError, Link, Packet, Path
+from otfs_dsp import Detection, Device, InputError, Link, Packet, Path, Position
 from otfs_dsp.compact import CompactDetection
 from otfs_dsp.devices import by_id
 from otfs_dsp.errors import check_integer, check_names, check_number
@@ -126,6 +126,8 @@ def describe_device(device: Device, kind: str) -> Json:
         fields["otfs:doppler_rates"] = [float(path.doppler_rate_hz_s) for path in device.paths]
     if device.packet:
         fields["otfs:payload"] = None if device.packet.payload is None else device.packet.payload.hex()
+    if device.position:
+        fields["otfs:position"] = [float(value) for value in vars(device.position).values()]
     return fields
 
 
@@ -233,7 +235,7 @@ def read_devices(annotations: list[Json], link: Link) -> tuple[Device, ...]:
 def _read_device(annotation: Json, link: Link) -> Device:
     device, pilot = _read_id_and_pilot(annotation, link)
     try:
-        return Device(device, _read_paths(annotation), _read_packet(annotation), pilot)
+        return Device(device, _read_paths(annotation), _read_packet(annotation), pilot, _read_position(annotation))
     except (KeyError, TypeError, ValueError, OverflowError):
         raise InputError(f"the paths or payload of device {device} are malformed") from None
 
@@ -247,6 +249,11 @@ def _read_id_and_pilot(annotation: Json, link: Link) -> tuple[int | None, int | 
     if device is None and annotation.get("otfs:kind") == "detection":
         return None, pilot
     return check_integer("otfs:device", device, 0, 256**link.id_bytes - 1), pilot
+
+
+def _read_position(annotation: Json) -> Position | None:
+    values = annotation.get("otfs:position")
+    return None if values is None else Position(*(check_number("otfs:position", value) for value in values))
 
 
 def _read_paths(annotation: Json) -> tuple[Path, ...]:

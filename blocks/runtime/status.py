@@ -17,6 +17,12 @@ def shared(kind: type[Fields]) -> Fields:
     return kind.from_buffer(mmap.mmap(-1, ctypes.sizeof(kind)))
 
 
+class Count(ctypes.Structure):
+    """One number."""
+
+    _fields_ = (("value", ctypes.c_int64),)
+
+
 class Control(ctypes.Structure):
     """Requests to every block: to `stop` at once, or to `finish` with the frames that the sources have given."""
 

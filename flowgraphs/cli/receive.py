@@ -43,7 +43,8 @@ def receive(
     aligned: reading.AlignedOption = False,
 ) -> None:
     """Receive live, from a pipe or from GNU Radio, until the input ends or Ctrl-C. --start also takes "now"."""
-    link = load_scenario(config).link if config else Link()
+    scenario = load_scenario(config) if config else None
+    link = scenario.link if scenario else Link()
     if array:
         link = replace(link, array=array, positions=None)
     if start not in (None, "now"):
@@ -64,7 +65,7 @@ def receive(
     )
     if datatype:
         radio.setup = replace(radio.setup, datatype=replace(radio.setup.datatype, basis=Basis.FLAG))
-    shared.run(options, [radio], radio.origin, aligned=aligned, serve=serve)
+    shared.run(options, scenario, [radio], radio.origin, aligned=aligned, serve=serve)
 
 
 def _open(source: str, link: Link, topic: str, **settings: Any) -> PipeSource | GnuRadioSource:

@@ -18,7 +18,8 @@ from blocks.recording.dataset import META, base_name
 from blocks.runtime.processes import can_fork
 from flowgraphs.cli.summary import Meter, show_stats
 from flowgraphs.cli.terminal import counted, printable, say
-from otfs_dsp import InputError
+from flowgraphs.scenario import Scenario
+from otfs_dsp import InputError, SatellitePass
 from otfs_dsp.detectors import DETECTORS
 from otfs_dsp.kernels.memory import keep_freed_memory
 
@@ -75,6 +76,9 @@ class Options:
     scheduler: SchedulerOption = None
     processes: Annotated[bool, Option("--processes", help="Give each block a process rather than a thread.")] = False
     stats: Annotated[bool, Option("--stats", help="Show the chain, its workers, and each block's time.")] = False
+    locate: Annotated[
+        bool, Option("--locate", help="Give each device a position, by the orbit in the [pass] of --config.")
+    ] = False
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -92,11 +96,17 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def run(
-    options: Options, head: Sequence[Block], title: str, *, aligned: bool = False, serve: int | None = None
+    options: Options,
+    scenario: Scenario | None,
+    head: Sequence[Block],
+    title: str,
+    *,
+    aligned: bool = False,
+    serve: int | None = None,
 ) -> None:
     """Receive what the last block of `head` gives, to its end or to an interrupt, and sum up. The first is a source."""
     is_live = isinstance(head[0], LiveSource)
-    receiver = _receiver(options, head[-1], "pursuit" if is_live else None, aligned, serve)
+    receiver = _receiver(options, _sky(options, scenario), head[-1], "pursuit" if is_live else None, aligned, serve)
     receiver.title = printable(title)
     assert receiver.input and receiver.input.link
     is_slotted = receiver.input.link.slotted
@@ -115,10 +125,11 @@ def run(
         say(f"interrupted after {counted(meter.frames, meter.unit)}")
         raise
     else:
+        summary = meter.summary(options.decode, head[-1].unheard if isinstance(head[-1], blocks.LeoChannel) else 0)
         if options.json:
-            say(meter.summary(options.decode))
+            say(summary)
         else:
-            print(f"\n{meter.summary(options.decode)}", flush=True)
+            print(f"\n{summary}", flush=True)
         if options.stats:
             show_stats(receiver.choices, stats, meter, is_live, is_apart)
     finally:
@@ -129,7 +140,18 @@ def run(
             say(line)
 
 
-def _receiver(options: Options, source: Block, detector: str | None, aligned: bool, serve: int | None) -> Receiver:
+def _sky(options: Options, scenario: Scenario | None) -> SatellitePass | None:
+    """The pass to locate by, if that is wanted."""
+    if not options.locate:
+        return None
+    if scenario is None or not isinstance(scenario.propagation, SatellitePass):
+        raise InputError("--locate needs an orbit: give --config a link file with a [pass] table")
+    return scenario.propagation
+
+
+def _receiver(
+    options: Options, sky: SatellitePass | None, source: Block, detector: str | None, aligned: bool, serve: int | None
+) -> Receiver:
     if options.record_stream and not options.record:
         raise InputError("--record-stream needs --record BASE, to say where")
     record = None
@@ -148,6 +170,7 @@ def _receiver(options: Options, source: Block, detector: str | None, aligned: bo
         serve=serve,
         record=record,
         record_stream=options.record_stream,
+        locate=sky,
     )
 
 

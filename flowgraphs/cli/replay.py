@@ -45,7 +45,8 @@ def replay(
     start: StartOption = None,
 ) -> None:
     """Receive from a recording."""
-    link = load_scenario(config).link if config else None
+    scenario = load_scenario(config) if config else None
+    link = scenario.link if scenario else None
     source = SigmfSource(
         recording,
         link,
@@ -58,4 +59,4 @@ def replay(
     )
     if options.record and source.reads(options.record):
         raise InputError("--record must not name the recording that is being replayed")
-    shared.run(options, [source], recording[0].name, aligned=aligned)
+    shared.run(options, scenario, [source], recording[0].name, aligned=aligned)

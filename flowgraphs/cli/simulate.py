@@ -50,7 +50,7 @@ def simulate(
     for concern in _concerns(scenario, frames):
         log.warning("%s", concern)
     emulator = scenario.emulator(frames, seed=seed, message=message)
-    shared.run(options, emulator, f"Synthetic IQ at {scenario.snr_db:.3g} dB")
+    shared.run(options, scenario, emulator, f"Synthetic IQ at {scenario.snr_db:.3g} dB")
 
 
 def _concerns(scenario: Scenario, frames: int) -> list[str]:

@@ -69,12 +69,13 @@ class Meter(Wrapper):
     def close(self) -> None:
         self._stack.close()
 
-    def summary(self, decoded: bool) -> str:
-        """The counts, and the score if there was a truth."""
+    def summary(self, decoded: bool, unheard: int) -> str:
+        """The counts, and the score if there was a truth. It leaves out the `unheard`, who never reached the array."""
         text = f"{counted(self.frames, self.unit)}, {counted(self.devices, 'detection')}."
         score = self._scoring.score
+        below = f" Also sent, from below the horizon mask: {counted(unheard, 'burst')}." if unheard else ""
         if not score.frames:
-            return text
+            return text + below
         facts = [f"{score.misses} missed", f"{score.false_alarms} false"]
         if score.nmse_db is not None:
             facts.append(f"NMSE {score.nmse_db:.1f} dB")
@@ -82,7 +83,7 @@ class Meter(Wrapper):
             facts.append(f"{score.packets_received} of {score.packets_sent} packets")
         if score.wrong_payloads:
             facts.append(counted(score.wrong_payloads, "wrong payload"))
-        return f"{text} Against the truth: {', '.join(facts)}."
+        return f"{text} Against the truth: {', '.join(facts)}.{below}"
 
 
 def show_stats(

@@ -45,7 +45,7 @@ _WORTH_A_REFIT = 0.5  # the share of the residual's power that this must be; a j
 # Before a burst is given. These were set to refit most bursts whose NMSE is poor, and only a fifth at a load of 4.
 _POOR_SINR = 10.0  # its paths are fitted again if they were fitted below this SINR,
 _WORTH_NEW_PATHS = 16  # and the noise in its beam has since fallen this many times
-_WORTH_A_NEW_SIGNATURE = 2  # otherwise just its signature is, if the background has fallen this many times
+_WORTH_A_NEW_SIGNATURE = 1.1  # otherwise just its signature is, if the background has fallen this many times
 
 _LATE_ARRIVAL = 8  # samples beyond two guards by which a burst may turn out to arrive before its slot; a judgement
 _MIN_SHARE = 0.25  # a burst with less of itself in the stream than this is not looked for; a judgement

@@ -4,6 +4,8 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.fft import fft, fftfreq, ifft
@@ -13,11 +15,15 @@ from otfs_dsp import pulse
 from otfs_dsp.channel import propagate
 from otfs_dsp.devices import Path
 from otfs_dsp.link import Link
+from otfs_dsp.metrics import decibels, energy
+from otfs_dsp.modem import modulate_data
 from otfs_dsp.modulation import modulation_of
 from otfs_dsp.resample import is_filtered
+from otfs_dsp.sensitivity import places
 from otfs_dsp.world.impairments import Impairments
 
 _OVERSAMPLING = 4  # room for the products of third and fifth order, so that none folds back into the band
+_MEASURED_SAMPLES = 30_000  # which give a mean power to within about 0.03 dB
 
 
 def amplify(signal: np.ndarray, curve: Sequence[tuple[float, float]] | None = None) -> np.ndarray:
@@ -29,13 +35,46 @@ def amplify(signal: np.ndarray, curve: Sequence[tuple[float, float]] | None = No
     return amplitudes * np.exp(1j * (np.angle(signal) + np.radians(degrees)))
 
 
+class Operating(NamedTuple):
+    """What an amplifier does to a link's signal.
+
+    Attributes:
+        gain: the amplitude of the undistorted part of its output, when the whole of that has a power of 1.
+        backoff_db: how far its mean output is below its saturated output.
+    """
+
+    gain: float
+    backoff_db: float
+
+
+@lru_cache(maxsize=8)
+def operating(link: Link, faults: Impairments) -> Operating:
+    """Measured on some random frames. Without an amplifier, one is assumed that backs off as the modulation needs."""
+    modulation = modulation_of(link)
+    if faults.amplifier_backoff_db is None:
+        return Operating(1.0, modulation.backoff_db)
+    rng = np.random.default_rng(0)
+    signals = []
+    for _ in range(-(-_MEASURED_SAMPLES // link.frame_samples)):
+        signs = rng.choice(np.array([-1, 1], np.float32), places(link))
+        pilot = int(rng.integers(link.air.devices))
+        waveform = modulate_data(link, pilot, modulation.to_cells(pilot, signs) if link.data_bins else None)
+        signals += [*modulation.signal(waveform, np.zeros(1), 1 / _OVERSAMPLING, _OVERSAMPLING * len(waveform), False)]
+    signal = np.concatenate(signals)
+    output = amplify(_drive(link, faults) * signal, faults.amplifier_curve)
+    saturated = max(amplitude for amplitude, _ in faults.amplifier_curve or [(1, 0)])
+    gain = abs(np.vdot(signal, output)) / math.sqrt(energy(signal) * energy(output))
+    return Operating(min(float(gain), 1.0), decibels(saturated**2 * len(output) / energy(output)))
+
+
 def propagate_amplified(
     link: Link, signals: Sequence[tuple[np.ndarray, Sequence[Path]]], sample_rate: float, faults: Impairments
 ) -> np.ndarray:
     """`propagate`, with each waveform sent through an amplifier first.
 
-    Its output is scaled so that the undistorted part is as it was, which leaves the paths' gains true. It is no longer
-    a sum of pulses, so it travels as the samples of a faster link that has none.
+    Its output is scaled so that the undistorted part is as it was, which leaves the paths' gains true. The distortion
+    comes on top, so those gains should hold `operating`'s. The output is no longer a sum of pulses, so it travels as
+    the samples of a faster link that has none.
     """
     tail = pulse.tail(link.rolloff)
     faster = replace(
@@ -50,8 +89,6 @@ def propagate_amplified(
         devices=1,
         pilots=None,
     )
-    assert faults.amplifier_backoff_db is not None
-    drive = math.sqrt(link.pilot_cells) * 10 ** (-faults.amplifier_backoff_db / 20)
     count = _OVERSAMPLING * (link.frame_samples + 2 * tail)
     size = next_fast_len(count, real=True)
     frequencies = fftfreq(size, 1 / _OVERSAMPLING)  # in cycles for each of the link's samples
@@ -62,11 +99,17 @@ def propagate_amplified(
     sent = []
     for waveform, paths in signals:
         (shaped,) = modulation_of(link).signal(waveform, np.array([-tail]), 1 / _OVERSAMPLING, count, False)
-        output = amplify(drive * shaped, faults.amplifier_curve)
+        output = amplify(_drive(link, faults) * shaped, faults.amplifier_curve)
         output *= np.vdot(shaped, shaped) / np.vdot(shaped, output)
         captured = ifft(fft(output, size) * passed)[:count].astype(waveform.dtype)
         sent.append((captured, [_earlier(path, tail / link.sample_rate) for path in paths]))
     return propagate(faster, sent, sample_rate)
+
+
+def _drive(link: Link, faults: Impairments) -> float:
+    """What brings a device's signal to the amplifier's input, which saturates at 1."""
+    assert faults.amplifier_backoff_db is not None
+    return math.sqrt(link.pilot_cells) * 10 ** (-faults.amplifier_backoff_db / 20)
 
 
 def _earlier(path: Path, seconds: float) -> Path:

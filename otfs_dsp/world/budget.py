@@ -13,6 +13,7 @@ from otfs_dsp.sensitivity import threshold_db
 from otfs_dsp.sync.search_effort import search_cost_db
 
 _BOLTZMANN = 1.380649e-23  # J / K
+_NOTHING_USEFUL = 1e-10  # a share of the power that stands for none, and can still be printed in decibels
 _ESTIMATION_DB = 0.6  # what fitting the paths costs, against knowing them, as measured with `pursuit`
 
 
@@ -88,6 +89,15 @@ def required_snr_db(link: Link) -> float:
     It is the code's threshold, plus what it costs to find the burst and to estimate its channel.
     """
     return _required_cell_db(link) + search_cost_db(link) - sample_gain_db(link) - _db(link.antennas)
+
+
+def distortion_loss_db(link: Link, gain: float) -> float:
+    """How much more power a device needs, if only gain^2 of it is undistorted and the rest acts as noise.
+
+    No beam parts that noise from the signal. So a code that needs the SNR g has only gain^2 - g (1 - gain^2) of use.
+    """
+    useful = gain**2 - 10 ** (_required_cell_db(link) / 10) * (1 - gain**2)
+    return -_db(max(useful, _NOTHING_USEFUL)) + 0.0
 
 
 def pilot_energy_db(link: Link) -> float:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from otfs_dsp.world.orbit import EARTH_RADIUS_M, Vantage, footprint_arc
+from otfs_dsp.geometry.orbit import EARTH_RADIUS_M, Vantage, footprint_arc
 
 
 def in_disc(axes: np.ndarray, radius_m: float | None, rng: np.random.Generator) -> np.ndarray:

@@ -32,7 +32,9 @@ if __name__ == "__main__":
             encode = compiled_encoder(folder)
             bursts = [encode(c_keys(link), *packet, int(rng.integers(16))) for packet in sent]
             air = through_gnuradio(folder, link, bursts, RATE, noise=0)
-            background[: len(air)] += air * np.sqrt(10 ** (float(sys.argv[2]) / 10) * background.var() * link.sample_rate / RATE)
+            background[: len(air)] += air * np.sqrt(
+                10 ** (float(sys.argv[2]) / 10) * background.var() * link.sample_rate / RATE
+            )
             background.tofile(folder / "both")
             result = otfs("receive", folder / "both", "--config", TRIAL, "--sample-rate", RATE, "--json")
         found = [(d["id"], d["payload"]) for line in result.stdout.splitlines() for d in json.loads(line)["devices"]]

@@ -8,7 +8,7 @@ from sgp4.api import Satrec
 from sgp4.propagation import gstime
 
 from flowgraphs import measured_backgrounds, measured_bursts, measured_doppler
-from tests.otfs_dsp.world.test_elements import ONE, TWO
+from tests.otfs_dsp.geometry.test_elements import ONE, TWO
 
 
 @pytest.mark.parametrize("script", [measured_backgrounds, measured_bursts, measured_doppler])

@@ -6,7 +6,7 @@ import pytest
 from blocks.files.link_file import load_link
 from flowgraphs import Scenario, load_scenario
 from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
-from tests.otfs_dsp.world.test_elements import MANY, OTHER, position
+from tests.otfs_dsp.geometry.test_elements import MANY, OTHER, position
 from tests.support import ROOT, detections, total_score
 
 

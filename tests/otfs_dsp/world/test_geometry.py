@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import brentq
 
 from otfs_dsp import InputError, Link, SatellitePass
+from otfs_dsp.geometry.orbit import local_axes, sight
 from otfs_dsp.link import SPEED_OF_LIGHT
 from otfs_dsp.world.ntn import PROFILES, draw_taps
-from otfs_dsp.world.orbit import local_axes, sight
 
 LINK = Link(devices=1)
 

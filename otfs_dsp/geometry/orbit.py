@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any, Protocol
@@ -11,8 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from otfs_dsp.errors import InputError
-from otfs_dsp.world.elements import choose, read_element_sets
-from otfs_dsp.world.omm import as_utc
+from otfs_dsp.geometry.elements import choose, read_element_sets
+from otfs_dsp.geometry.omm import as_utc
 
 log = logging.getLogger("otfs")
 
@@ -21,21 +21,43 @@ _GRAVITY = 3.986004418e14  # GM, m^3 / s^2
 _ROTATION = 7.2921159e-5  # rad / s
 _WGS84_RADIUS_M = 6378137.0
 _WGS84_ECCENTRICITY_SQUARED = 6.69437999014e-3
-_SECONDS_A_DAY = 86400
+SECONDS_A_DAY = 86400
 _DIFFERENCE_STEP_S = 0.1  # for a central difference; a pass changes over tens of seconds
+_VERTICAL_STEPS = 2  # each gains a factor of over 500 at the height of a low orbit
 _FRESH_DAYS = 14  # a judgement: older elements of a low orbit can be out by tens of kilometres
 _WAY = np.linspace(0, 1, 17)  # where SGP4 is checked for a decay, as shares of the time from the epoch
 _MAX_APOGEE_GROWTH = 1.5  # a judgement: a position this far past the elements' apogee is not an orbit
 
 
 class Orbit(Hashable, Protocol):
-    """A satellite's motion, and the shape of the Earth that goes with it."""
+    """A satellite's motion, and the shape of the Earth that goes with it, by its `radii_m` along the three axes."""
+
+    radii_m: np.ndarray
 
     def state(self, time_s: float) -> tuple[np.ndarray, np.ndarray]:
         """Position and velocity."""
 
-    def ground(self, up: np.ndarray) -> np.ndarray:
-        """The point on the surface whose vertical is the unit vector `up`."""
+
+def ground(orbit: Orbit, up: np.ndarray) -> np.ndarray:
+    """The point on the surface whose vertical is the unit vector `up` [..., 3]."""
+    stretched = orbit.radii_m * up
+    return orbit.radii_m * stretched / np.sqrt(np.vecdot(stretched, stretched))[..., None]
+
+
+def vertical(orbit: Orbit, point: np.ndarray) -> np.ndarray:
+    """The vertical that passes through a point [..., 3], on the surface or above it."""
+    up = point / orbit.radii_m**2
+    for _ in range(_VERTICAL_STEPS):
+        up = up / np.sqrt(np.vecdot(up, up))[..., None]
+        foot = ground(orbit, up)
+        up = (point - np.vecdot(point - foot, up)[..., None] * up) / orbit.radii_m**2
+    return up / np.sqrt(np.vecdot(up, up))[..., None]
+
+
+def latitude_longitude(up: np.ndarray) -> tuple[float, float]:
+    """In degrees, of the place whose vertical is along `up`."""
+    x, y, z = up.tolist()
+    return math.degrees(math.atan2(z, math.hypot(x, y))), math.degrees(math.atan2(y, x))
 
 
 def local_axes(latitude_deg: float, longitude_deg: float) -> np.ndarray:
@@ -50,6 +72,8 @@ def local_axes(latitude_deg: float, longitude_deg: float) -> np.ndarray:
 class CircularOrbit:
     """A circle over a still, spherical Earth, heading north over the place `overhead` at time 0."""
 
+    radii_m = np.full(3, EARTH_RADIUS_M)
+
     def __init__(self, altitude_m: float, overhead: Sequence[float]) -> None:
         self._radius = EARTH_RADIUS_M + altitude_m
         self._up, self._north, _ = local_axes(*overhead)
@@ -60,9 +84,6 @@ class CircularOrbit:
         sin = np.sin(speed * time_s / self._radius)
         return self._radius * (cos * self._up + sin * self._north), speed * (cos * self._north - sin * self._up)
 
-    def ground(self, up: np.ndarray) -> np.ndarray:
-        return EARTH_RADIUS_M * up
-
 
 class TleOrbit:
     """SGP4 from an element set, over the turning WGS 84 Earth. Time 0 is `start`, or else the set's epoch.
@@ -70,6 +91,8 @@ class TleOrbit:
     `lines` is anything that `read_element_sets` takes, and `satellite` names one if it holds several. The first time
     asked for that is over two weeks from the epoch is warned of.
     """
+
+    radii_m = _WGS84_RADIUS_M * np.sqrt([1, 1, 1 - _WGS84_ECCENTRICITY_SQUARED])
 
     def __init__(self, lines: Any, start: datetime | None, satellite: str | int | None = None) -> None:
         self.elements = choose(read_element_sets(lines), satellite, start)
@@ -80,7 +103,7 @@ class TleOrbit:
         from sgp4.propagation import gstime
 
         model = self.elements.model()
-        days = self._start_days + time_s / _SECONDS_A_DAY
+        days = self._start_days + time_s / SECONDS_A_DAY
         position, velocity = self._propagate(model, days, time_s)
         if abs(days) > _FRESH_DAYS and not self._warned:
             self._warned = True
@@ -89,13 +112,9 @@ class TleOrbit:
                 "elements put it"
             )
         fraction = model.jdsatepochF + days
-        angle = gstime(model.jdsatepoch + fraction // 1) + _ROTATION * (fraction % 1) * _SECONDS_A_DAY  # sidereal
+        angle = gstime(model.jdsatepoch + fraction // 1) + _ROTATION * (fraction % 1) * SECONDS_A_DAY  # sidereal
         to_earth = 1e3 * np.array([[np.cos(angle), np.sin(angle), 0], [-np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
         return to_earth @ position, to_earth @ velocity - np.cross([0, 0, _ROTATION], to_earth @ position)
-
-    def ground(self, up: np.ndarray) -> np.ndarray:
-        normal = _WGS84_RADIUS_M / np.sqrt(1 - _WGS84_ECCENTRICITY_SQUARED * up[2] ** 2)
-        return normal * up * [1, 1, 1 - _WGS84_ECCENTRICITY_SQUARED]
 
     def _propagate(self, model: Any, days: float, time_s: float) -> tuple[np.ndarray, np.ndarray]:
         """The state in km, in SGP4's frame. Long after a decay SGP4 gives orbits again, so the way there is checked."""
@@ -126,6 +145,7 @@ class Sight:
         elevation_deg: above the device's horizon.
         altitude_m: the satellite's, above the surface.
         direction: (Oy, Oz) at an array that faces straight down, with y along the track.
+        towards: its unit vector.
     """
 
     range_m: float
@@ -133,6 +153,7 @@ class Sight:
     elevation_deg: float
     altitude_m: float
     direction: tuple[float, float]
+    towards: np.ndarray = field(compare=False)
 
     @property
     def off_nadir_deg(self) -> float:
@@ -150,7 +171,7 @@ class Vantage:
         altitude_m: above the surface.
         down: the unit vector to the Earth's centre, which the array faces.
         along: the unit vector along the track, which is the array's y.
-        across: the unit vector across the track, which is the array's z.
+        across: the unit vector to the right of the track, which is the array's z.
     """
 
     position: np.ndarray
@@ -160,6 +181,11 @@ class Vantage:
     along: np.ndarray
     across: np.ndarray
 
+    @property
+    def angular_speed(self) -> float:
+        """How fast it moves over the ground, in radians a second at the Earth's centre."""
+        return float(self.velocity @ self.along) / _length(self.position)
+
 
 @lru_cache(maxsize=8)
 def vantage(orbit: Orbit, time_s: float) -> Vantage:
@@ -167,14 +193,14 @@ def vantage(orbit: Orbit, time_s: float) -> Vantage:
     position, velocity = orbit.state(time_s)
     down = -_unit(position)
     along = _unit(velocity - (velocity @ down) * down)
-    altitude_m = _length(position) - _length(orbit.ground(-down))
+    altitude_m = _length(position) - _length(ground(orbit, -down))
     return Vantage(position, velocity, altitude_m, down, along, np.cross(down, along))
 
 
 def sight(orbit: Orbit, up: np.ndarray, time_s: float) -> Sight:
     """How the satellite looks at `time_s` from the place whose vertical is `up`."""
     satellite = vantage(orbit, time_s)
-    line = satellite.position - orbit.ground(up)
+    line = satellite.position - ground(orbit, up)
     range_m = _length(line)
     towards = line / range_m
     return Sight(
@@ -183,14 +209,15 @@ def sight(orbit: Orbit, up: np.ndarray, time_s: float) -> Sight:
         math.degrees(math.asin(min(max(towards @ up, -1), 1))),
         satellite.altitude_m,
         (-float(towards @ satellite.along), -float(towards @ satellite.across)),
+        towards,
     )
 
 
 def range_acceleration(orbit: Orbit, up: np.ndarray, time_s: float) -> float:
     """How fast the range rate changes, in m/s^2, from the place whose vertical is `up`."""
-    ground = orbit.ground(up)
+    place = ground(orbit, up)
     around = (vantage(orbit, time_s + step) for step in (-_DIFFERENCE_STEP_S, _DIFFERENCE_STEP_S))
-    before, after = (float(satellite.velocity @ _unit(satellite.position - ground)) for satellite in around)
+    before, after = (float(satellite.velocity @ _unit(satellite.position - place)) for satellite in around)
     return (after - before) / (2 * _DIFFERENCE_STEP_S)
 
 
@@ -198,17 +225,6 @@ def footprint_arc(altitude_m: float, elevation_deg: float) -> float:
     """The angle at the Earth's centre, in radians, from below a satellite to where it is seen at an elevation."""
     elevation = np.radians(elevation_deg)
     return float(np.arccos(EARTH_RADIUS_M / (EARTH_RADIUS_M + altitude_m) * np.cos(elevation)) - elevation)
-
-
-def sight_at_elevation(altitude_m: float, elevation_deg: float) -> Sight:
-    """How a satellite in a circular orbit looks as it rises through an elevation, on its way to the zenith."""
-    up = local_axes(np.degrees(footprint_arc(altitude_m, elevation_deg)), 0)[0]
-    return sight(CircularOrbit(altitude_m, (0, 0)), up, 0)
-
-
-def overhead_acceleration(altitude_m: float) -> float:
-    """The `range_acceleration` as a satellite in a circular orbit passes the zenith, which is the most it ever has."""
-    return range_acceleration(CircularOrbit(altitude_m, (0, 0)), local_axes(0, 0)[0], 0)
 
 
 def _length(vector: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from otfs_dsp.errors import InputError
-from otfs_dsp.world import omm, tle
+from otfs_dsp.geometry import omm, tle
 
 log = logging.getLogger("otfs")
 
@@ -73,12 +73,17 @@ def read_element_sets(source: Any) -> list[ElementSet]:
     """Every set in a text, a list of its lines, or OMM records that have been parsed already."""
     items = source if isinstance(source, list | tuple) else [source]
     if items and all(isinstance(item, Mapping) for item in items):
-        return [_from_omm(item) for item in items]
+        return _in_records(items)
     if not all(isinstance(item, str) for item in items):
         raise InputError(f"tle must be two lines of text, or the text of a file of element sets, not {source!r:.40}")
     text = "\n".join(items).replace("\ufeff", "").strip().rstrip("\x1a\0")
     records = omm.read(text)
-    sets = [ElementSet(*found) for found in tle.read(text)] if records is None else list(map(_from_omm, records))
+    if records is not None:
+        sets = _in_records(records)
+    else:
+        listed = list(tle.read(text))
+        is_tidy = listed and all(len(lines) == 2 and len(lines[0]) == len(lines[1]) == 69 for *_, lines in listed)
+        sets = [ElementSet(*found) for found in (listed if is_tidy else list(tle.within(text)) or listed)]
     if not sets:
         raise InputError(
             f"the tle, {text!r:.40}, holds no element set: neither an OMM, nor two lines of 69 characters that start "
@@ -123,6 +128,16 @@ def choose(sets: Sequence[ElementSet], satellite: str | int | None, start: datet
 def _some(names: Sequence[str]) -> str:
     """The first four names, and how many more there are."""
     return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+
+
+def _in_records(records: Sequence[Mapping[Any, Any]]) -> list[ElementSet]:
+    """Each record is an OMM, unless it has no mean motion and holds the lines of some TLEs."""
+    sets = []
+    for record in records:
+        message = _from_omm(record)
+        lines = [] if "MEAN_MOTION" in message.fields else [ElementSet(*found) for found in tle.within(record)]
+        sets += lines or [message]
+    return sets
 
 
 def _from_omm(record: Mapping[Any, Any]) -> ElementSet:

@@ -1,16 +1,19 @@
 """Two-line element sets, as they are downloaded or pasted."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from otfs_dsp.errors import InputError, check_number
-from otfs_dsp.world.omm import RANGES
+from otfs_dsp.geometry.omm import RANGES
 
 _COLUMNS = {
     1: re.compile(r"1 .{15} [\d ]{5}\.[\d ]{8} [-+ 0]\.[\d ]{8}( [-+ 0][\d ]{5}[-+ 0][\d ]){2} .{7}"),
     2: re.compile(r"2 .{5}( [\d ]{3}\.[\d ]{4}){2} [\d ]{7}( [\d ]{3}\.[\d ]{4}){2} [\d ]{2}\.[\d ]{8}.{6}"),
 }
 LINE = re.compile(r"[12] +[A-Z]?\d+[A-Z]? .{20}")
+_PAIR = re.compile(f"(?P<first>{_COLUMNS[1].pattern})[\\s\\S]{{0,200}}?(?P<second>{_COLUMNS[2].pattern})")
+_NAME = re.compile(r"name|(tle|line)_?0", re.IGNORECASE)  # the key of a set's name
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("\t\xa0\u2002\u2007\u2009\u202f", " ")
     | dict.fromkeys("\u2010\u2011\u2013\u2212", "-")
@@ -42,6 +45,21 @@ def read(text: str) -> Iterator[tuple[str, str, tuple[str, ...]]]:
         else:
             name = re.sub(r"^(0|Satellite:) +", "", pair[0])
             at += 1
+
+
+def within(document: Any) -> Iterator[tuple[str, str, tuple[str, ...]]]:
+    """As `read`, for sets that lie anywhere in some other text, such as HTML or CSV, or in what JSON has given."""
+    if isinstance(document, str):
+        for found in _PAIR.finditer(document.translate(_LOOKALIKES)):
+            yield from read(f"{found['first']}\n{found['second']}")
+    elif isinstance(document, list | tuple):
+        yield from within("\n".join(item for item in document if isinstance(item, str)))
+        yield from (found for item in document if not isinstance(item, str) for found in within(item))
+    elif isinstance(document, Mapping):
+        names = (value for key, value in document.items() if _NAME.search(str(key)) and isinstance(value, str))
+        name = next(names, "").removeprefix("0 ").strip()
+        for inner_name, number, lines in within(sorted(document.values(), key=str)):  # so line 1 comes before line 2
+            yield inner_name or name, number, lines
 
 
 def _respaced(line: str) -> str:
