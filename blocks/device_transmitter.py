@@ -61,7 +61,9 @@ class DeviceTransmitter(Source):
         self.active = usual if active is None else check_integer("active", active, 0, len(self.ids))
         if load is None and not link.slotted:
             load = 1 if active is None else active
-        self.load = None if load is None else check_number("load", load, 0, len(self.ids))
+        self.load = None if load is None else check_number("load", load, 0)
+        if self.load and self.load > len(self.ids):
+            raise InputError(f"load must be at most {len(self.ids)}, the count of devices that send, not {self.load:g}")
         if self.load:
             check_memory(_BYTES_PER_SAMPLE_SENT * self.load * link.frame_samples, f"load = {self.load:g}")
         self.message = as_payload(link, message) if isinstance(message, str | bytes | bytearray) else None

@@ -13,7 +13,7 @@ from otfs_dsp import Link, LinkBudget, SatellitePass, payload_limit
 from otfs_dsp.capacity import bits_a_cell
 from otfs_dsp.errors import check_number
 from otfs_dsp.geometry.coverage import extremes, mean_coverage, on_the_track, passes
-from otfs_dsp.geometry.orbit import SECONDS_A_DAY, footprint_arc, local_axes, sight, vantage
+from otfs_dsp.geometry.orbit import EARTH_RADIUS_M, SECONDS_A_DAY, footprint_arc, local_axes, sight, vantage
 from otfs_dsp.link import SPEED_OF_LIGHT
 from otfs_dsp.metrics import decibels
 from otfs_dsp.modulation import modulation_of
@@ -32,6 +32,7 @@ _ROUND_ORBIT_DB = 1.0  # of path loss between the highest and the lowest, within
 _CALM_CARRIER_HZ = 1e9  # above this the ionosphere fades a signal by only a few decibels, and seldom
 _RINGS = 60  # of the footprint, over which the share that closes is averaged
 _BACKOFF_SLACK_DB = 0.5
+_WIDE_REACH = 0.8  # the direction cosine out to which devices keep every beam busy: 30 degrees up, from 600 km
 
 _SCINTILLATION_DB = 6.22  # at 1 GHz, falling as f^-1.5: 3GPP TR 38.811, section 6.6.6.1
 
@@ -98,7 +99,7 @@ def doubts(link: Link, world: SatellitePass, result: Result) -> Iterator[str]:
     if backoff_db < needed_db - _BACKOFF_SLACK_DB:
         yield f"the amplifier's output is {backoff_db:.1f} dB below saturation, and leaks unless that is {needed_db:g}"
     yield from _channel_doubts(link, world, result)
-    yield from _packet_doubts(link, result["load"])
+    yield from _packet_doubts(link, world, result["load"])
 
 
 def _row(link: Link, world: SatellitePass, loss_db: float, elevation_deg: float) -> Result:
@@ -193,12 +194,26 @@ def _channel_doubts(link: Link, world: SatellitePass, result: Result) -> Iterato
         )
 
 
-def _packet_doubts(link: Link, load: float) -> Iterator[str]:
+def _packet_doubts(link: Link, world: SatellitePass, load: float) -> Iterator[str]:
     """Where the traffic or the grid is beyond the receiver."""
     devices_a_beam = 1 if link.slotted else 1 / bits_a_cell(link)  # cancelling uses the code's spreading
     if load > devices_a_beam * link.antennas:
         yield f"{load:.4g} devices on {link.antennas} antennas need more than this threshold; simulate the pass"
+    elif load > devices_a_beam * (beams := _beams_in_use(link, world)):
+        yield f"the devices lie within about {beams:.0f} of the beams, which may not part {load:.3g} bursts at once"
     if payload_limit(link) < 0:
         yield "this link has too few data cells for a packet"
     elif pilot_energy_db(link) < _MIN_PILOT_DB:
         yield f"a pilot of {link.pilot_cells} cells may not be found at this threshold; simulate the pass"
+
+
+def _beams_in_use(link: Link, world: SatellitePass) -> float:
+    """Roughly how many beams the devices of an unslotted link are spread over, with the satellite above them."""
+    if link.slotted or world.footprint:
+        return link.antennas
+    radius_m = 1e3 * world.radius_km
+    if world.places is not None:
+        ups = np.array([local_axes(*world.place_of(device))[0] for device in world.senders(link)])
+        radius_m = EARTH_RADIUS_M * math.sqrt(2 * ups.var(axis=0).sum())  # of a disc that is spread as widely
+    reach = radius_m / math.hypot(radius_m, world.altitude_m)
+    return 1 + (link.antennas - 1) * min(reach / _WIDE_REACH, 1) ** 2

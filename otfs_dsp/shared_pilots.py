@@ -35,9 +35,9 @@ def from_air(link: Link, device: Device) -> Device:
 
     >>> link = Link(slotted=False, devices=1000, shared_pilots=16)
     >>> from_air(link, Device(5, packet=Packet(bytes.fromhex("0000010241"))))
-    Device(id=258, paths=(), packet=Packet(payload=b'A'), pilot=5)
+    Device(id=258, paths=(), packet=Packet(payload=b'A'), pilot=5, position=None)
     >>> from_air(link, Device(5, packet=Packet(None)))
-    Device(id=None, paths=(), packet=Packet(payload=None), pilot=5)
+    Device(id=None, paths=(), packet=Packet(payload=None), pilot=5, position=None)
     """
     if not link.shared_pilots:
         return device

@@ -27,6 +27,8 @@ def load_fades(path: Path) -> MeasuredFades:
         if not any(cells) or cells[0].startswith("#") or set(_COLUMNS) <= set(map(_plain, cells)):
             continue
         texts = [cells[column] if column < len(cells) else "" for column in columns]
+        if number == start + 2 and not any(map(str.isdigit, "".join(texts))):  # a row of units
+            continue
         if any(text.lower() in _MISSING for text in texts):
             skipped += 1
             continue

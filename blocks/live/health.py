@@ -12,7 +12,7 @@ from blocks.stream.clock import SECOND_NS
 from blocks.stream.utc import format_utc
 from otfs_dsp.compact import signature_of
 from otfs_dsp.diagnostics.array_check import ArrayCheck
-from otfs_dsp.diagnostics.diagnosis import SILENCE, UNEXPLAINED, Diagnosis, Mistake, unusable
+from otfs_dsp.diagnostics.diagnosis import SILENCE, Diagnosis, Mistake, unusable
 from otfs_dsp.frontend.calibration import Calibration
 
 # All are judgements, between how soon a fault is named and what watching costs. Times are in seconds of signal.
@@ -130,7 +130,9 @@ class HealthWatch:
         lull = self._lull
         if self._is_emulated:
             word = "frame" if self._link.slotted else "burst"
-            text = None if self._frames else f"no {word} was found; {UNEXPLAINED}"
+            text = (
+                None if self._frames else f"no {word} was found"
+            )  # the link is the transmitter's, so guess at nothing
         elif not self.heard_at:
             text = lull.diagnosis.warning(self._frames)
         else:

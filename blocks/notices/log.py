@@ -25,7 +25,7 @@ _AT_ONCE = 5  # warnings of one kind
 _PERIOD_S = 10.0  # and then between two more
 _KEPT = 5  # of each kind's latest texts, for the report
 _MAX_KINDS = 100  # past which new ones are counted together
-_OTHER = "others"
+_OTHER = "other warnings"
 
 _logger = logging.getLogger("otfs")
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)

@@ -107,7 +107,7 @@ def elevation(options):
 
 
 def shadows(options):
-    """Delivery under each kind of shadow; and of a message that is sent three times in a pass, at the same rate of bursts."""
+    """Delivery under each kind of shadow: of a burst, and of a message that is sent three times in a pass."""
     scenario = scenario_of(options.link)
     kinds = {name: name for name in NAMES} | (
         {"the fades of the file": load_fades(options.fades)} if options.fades else {}
@@ -126,9 +126,8 @@ def repeated(scenario, messages, seed):
     rng = np.random.default_rng(seed)
     sideways = rng.uniform(-arc, arc, 4 * messages)
     halves_s = np.sqrt(arc**2 - sideways**2) / degrees_a_second
-    chosen = np.flatnonzero(rng.random(len(halves_s)) < halves_s / halves_s.max())[
-        :messages
-    ]  # as the footprint has them
+    is_in_footprint = rng.random(len(halves_s)) < halves_s / halves_s.max()
+    chosen = np.flatnonzero(is_in_footprint)[:messages]
     fixed = replace(sky, footprint=False, places=[(0, east) for east in sideways[chosen]], interval_s=1.0, start_s=0)
 
     class AnyTime:

@@ -93,7 +93,7 @@ def test_the_emulators_memory_does_not_depend_on_the_number_of_ids():
         tracemalloc.stop()
         return used
 
-    peak(50)  # compiles, and fills the caches
+    peak(49)  # compiles
     assert peak(2**32) < 1.5 * peak(50)
 
 

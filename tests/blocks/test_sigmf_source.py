@@ -216,7 +216,7 @@ def test_metadata_as_tools_really_write_it(tmp_path, encoding):
         ({"core:sample_rate": 1e6}, "cannot cover"),
         ({"core:sample_rate": "fast"}, "core:sample_rate must be a number"),
         ({"core:trailing_bytes": 10**9}, "holds no samples"),
-        ({"otfs:domain": "antenna-iq", "core:extensions": [{"name": "otfs", "version": "4.0.0"}]}, "newer leo-otfs"),
+        ({"otfs:domain": "antenna-iq", "core:extensions": [{"name": "otfs", "version": "5.0.0"}]}, "newer leo-otfs"),
     ],
 )
 def test_what_cannot_be_replayed_is_refused_with_the_cause(tmp_path, fields, words):

@@ -49,13 +49,13 @@ def test_pilots_come_from_a_file_beside_the_link(tmp_path):
         ("[lnk]", "did you mean 'link'"),
         ("devices = 3", r"belongs under the heading \[link\]"),
         ("link = 3", "link must be a table"),
-        ("version = 4", "newer leo-otfs"),
+        ("version = 5", "newer leo-otfs"),
         ("[link]\ndevices = 2.5", "link.toml: devices must be a whole number"),
         ("[simulation]\nactive = 51", "active must be at most 50"),
         ("[multipath]\npath = 3", "did you mean 'paths'"),
         ("[multipath]\n[pass]", "either"),
         ("[link]\npilots = 'gone.npy'", "gone.npy: No such file"),
-        ("[pass]\naltitude_km = 600\nplaces = [[0, 0]]", "places lists 1 devices, and the link has 50"),
+        ("[pass]\naltitude_km = 600\nplaces = {50 = [0, 0]}", "places lists 51 devices, and the link has 50"),
         ("[pass]\naltitude_km = 600\npower_db = 23", "did you mean 'power_dbm'"),
         ("[simulation]\nsnr_db = 10\n[pass]\naltitude_km = 600\npower_dbm = 23", "either an SNR or a link budget"),
         ("[pass]\ntle = 'gone.tle'", "gone.tle: No such file"),
@@ -123,3 +123,15 @@ def test_a_pass_is_received(multipath):
     result = total_score(frames)
     assert result.misses == result.false_alarms == 0 and result.nmse_db < -30
     assert frames[0].detection.devices[0].strongest.doppler_hz > 0 > frames[2].detection.devices[0].strongest.doppler_hz
+
+
+@pytest.mark.parametrize("start", ["2026-03-01T12:00:00Z", '"2026-03-01T13:00:00+01:00"', '"2026-03-01 12:00 UTC"'])
+def test_a_start_dates_the_frames_and_only_devices_with_a_place_send(start, tmp_path):
+    path = tmp_path / "link.toml"
+    path.write_text(
+        f"[link]\narray = [1, 1]\n[pass]\naltitude_km = 600\nstart = {start}\nplaces.7 = [0, 1]\nplaces.9 = [60, 0]"
+    )
+    transmitter, channel = load_scenario(path).emulator(2)
+    frames = list(channel.process(transmitter))
+    assert [frame.time_ns for frame in frames] == [1772366400 * 10**9, 1772366410 * 10**9]
+    assert [device.id for frame in frames for device in frame.truth] == [7, 7] and channel.unheard == 2

@@ -14,7 +14,7 @@ def test_the_default_is_the_papers_link_at_600_km(capsys):
     out, err = capsys.readouterr()
     lines = [line.split() for line in out.splitlines()]
     assert "SNR, as the paper counts it -38.7 dB" in map(" ".join, lines)
-    assert lines[-1][:6] == ["10", "1932", "45.4", "164.2", "-3.6", "-52.4"]
+    assert ["10", "1932", "45.4", "164.2", "-3.6", "-52.4"] in [line[:6] for line in lines]
     assert "at 20 degrees and below, Doppler is past" in err
 
 

@@ -72,6 +72,11 @@ FORMS = {
     "xml": as_xml(OMM),
     "xml with a namespace": as_xml(OMM, namespace=' xmlns="urn:ccsds:schema:ndmxml"'),
     "kvn": as_kvn(OMM),
+    "lines in a record": json.dumps([{"tle0": "0 DEMO 1", "tle1": ONE, "tle2": TWO, "norad_cat_id": 99901}]),
+    "lines deep in json": json.dumps({"member": [{"name": "DEMO 1", "line1": ONE, "line2": TWO}], "page": 1}),
+    "lines in one string": json.dumps({"info": {"satid": 99901}, "tle": f"{ONE}\r\n{TWO}"}),
+    "lines in a web page": f"<html><body><pre>DEMO 1<br>{ONE}<br>{TWO}</pre></body></html>",
+    "lines in a table": f"name,first,second\nDEMO 1,{ONE},{TWO}\n",
 }
 
 

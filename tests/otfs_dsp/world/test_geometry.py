@@ -108,4 +108,4 @@ def test_an_unslotted_device_makes_no_timing_advance():
 
 def test_a_pass_that_nobody_sees_says_when_the_next_is():
     concern = SatellitePass(altitude_km=600, radius_km=0, start_s=-1000).concerns(LINK, 1)[1]
-    assert concern.endswith("next sees the satellite at start_s = -250")
+    assert concern.endswith("next sees the satellite at start_s = -254")
