@@ -37,11 +37,7 @@ _CLASSES = _FAST | {"convsbl-gamp-plain": PlainConvSblGamp, "tdsbl-cf-plain": Pl
 DETECTORS = tuple(_FAST)
 """The names of the built-in detectors; the first is the default. The first two also run with "-plain" added."""
 
-# Each detector takes those of a preset's options that it has.
-_PRESETS: dict[str, dict[str, Any]] = {
-    "tuned": {},
-    "paper": {"screen": False, "energy_threshold": 0.5, "printed": True, "shape": 1.0, "rate": 1e-4, "coupling": 1.0},
-}
+_PRINTED = {"screen": False, "energy_threshold": 0.5, "printed": True, "shape": 1.0, "rate": 1e-4, "coupling": 1.0}
 
 
 def make_detector(
@@ -52,14 +48,15 @@ def make_detector(
     A detector of your own is a function or a class, or the name of either as "module:name". A function gets the
     options as keywords at each call. A class, such as a subclass of ConvSblGamp, is built with them.
     """
-    check_names("preset", [preset], _PRESETS)
     name = algorithm if isinstance(algorithm, str) else getattr(algorithm, "__name__", type(algorithm).__name__)
     found = _find(algorithm)
+    presets = {"tuned": {}, "every-tap": getattr(found, "every_tap", {}), "paper": _PRINTED}
+    check_names("preset", [preset], presets)
     if isinstance(found, type):
-        return _build(found, name, _PRESETS[preset], options)
+        return _build(found, name, presets[preset], options)
     if isinstance(found, GreedyDetector):
         known = [field.name for field in fields(found)]
-        changes = _chosen(name, known, _PRESETS[preset], options)
+        changes = _chosen(name, known, presets[preset], options)
         return replace(found, **changes) if changes else found
     check_options(name, found, options)
     return partial(found, **options) if options else found

@@ -6,7 +6,7 @@ a new solver starts from the old one's estimate.
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -81,7 +81,10 @@ class RowDetector(GreedyDetector):
         screen: fit only the rows that pass the activity test. False fits all U Mt, as the paper does, far more slowly.
         noise_start: the least share of the unexplained power that is first taken for noise. With screening, a low
             guess overfits, and hides the rows still to be found.
+        every_tap: the options of the preset "every-tap", tuned on the paper's scenario. It is no option itself.
     """
+
+    every_tap: ClassVar[dict[str, Any]] = {"screen": False, "iterations": 100}
 
     iterations: int = 60
     tolerance: float = 1e-5
@@ -143,6 +146,8 @@ class _RowModel:
     def settle(self) -> bool:
         if self._admitted.any():
             self._iterate(self._options.iterations)
+        if not self._options.screen and self._options.energy_threshold is None:
+            self._drop_the_silent()
         return bool(self._admitted.any())
 
     def signatures(self) -> tuple[np.ndarray, np.ndarray]:
@@ -163,6 +168,29 @@ class _RowModel:
         for estimate, own, values in zip(channel, chosen, rows, strict=True):
             estimate[taps[own]] = values * np.float32(scale)
         return list(map(Device, ids, paths_of_rows(link, [taps[own] for own in chosen], rows, scale))), channel
+
+    def _drop_the_silent(self) -> None:
+        """Clear the rows of each device that does not stand out once only those that do have been taken out.
+
+        A fit of every tap has more unknowns than cells, so it may explain the noise too, and then passes any test.
+        """
+        owners = self._operator.devices
+        means = self._mean
+        is_active = np.zeros(self._link.devices, bool)
+        self._mean = np.zeros_like(means)
+        self._residual = self._observed
+        while True:
+            stands_out = self._options.test(self._link, self._residual).scan(every_tap=True).max(axis=(1, 2)) > 1
+            if not (stands_out & ~is_active).any():
+                break
+            is_active |= stands_out
+            self._mean[is_active[owners]] = means[is_active[owners]]
+            self._residual = self._observed - self._operator.forward(self._mean)
+        self._mean = self._mean[is_active[owners]]
+        self._admitted[~is_active] = False
+        if is_active.any():
+            devices, taps = np.nonzero(self._admitted)
+            self._operator = SensingOperator(self._link, devices, taps, self._ramps)
 
     def _start(self, old: np.ndarray) -> Start:
         """Keep the old rows' means, and share the residual's energy among all rows as a matched filter would."""

@@ -5,7 +5,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,6 +23,8 @@ _MAX_WEIGHT = 1e6  # and its inverse is the least for the centre, so that gamma 
 @dataclass(frozen=True, kw_only=True)
 class SblGamp(SblDetector, GampDetector):
     """SBL-GAMP: each coefficient learns its own variance."""
+
+    every_tap: ClassVar = GampDetector.every_tap | {"shape": 1.4}
 
     shape: float = 1.6  # tuned on the paper's scenario
 
@@ -46,6 +48,8 @@ class ConvSblGamp(SblGamp):
         kernel: the weights of the coupling kernel B as [Doppler, angle], of any odd sizes. "2d" and "1d" name the
             paper's two, which couple along Doppler and angle, or along angle alone.
     """
+
+    every_tap: ClassVar = SblGamp.every_tap | {"shape": 1.2, "noise_start": 0.01, "noise_hold": 20}
 
     shape: float = 1.15  # tuned on the paper's scenario
     kernel: str | Sequence[Sequence[float]] = "2d"

@@ -4,6 +4,7 @@ The coupling follows the support, and no covariance matrix is ever formed. `algo
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class TdsblCf(SblDetector):
         support_false_alarm: Pfa of the likelihood-ratio test on one coefficient.
         coupling: beta between neighbours on the same side of the support; the paper's is 1.
     """
+
+    every_tap: ClassVar = SblDetector.every_tap | {"iterations": 40, "shape": 1.15}
 
     iterations: int = 20
     probes: int = 4
