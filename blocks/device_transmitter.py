@@ -8,7 +8,7 @@ import numpy as np
 from blocks.runtime.block import Port, Source
 from blocks.runtime.frame import Domain, Frame
 from otfs_dsp import Device, InputError, Link, Packet
-from otfs_dsp.errors import check_integer, check_number
+from otfs_dsp.errors import check_id, check_integer, check_number
 from otfs_dsp.memory_limit import check_memory
 from otfs_dsp.modem import device_grid, modulate
 from otfs_dsp.packets.packet import payload_limit
@@ -147,7 +147,7 @@ def _all_ids(link: Link) -> Sequence[int]:
 def _check_ids(link: Link, ids: Iterable[int]) -> list[int]:
     if not isinstance(ids, Iterable):
         raise InputError(f"ids must be a list of devices, not {ids!r:.40}")
-    checked = [check_integer("a device's id", device, 0, link.devices - 1) for device in ids]
+    checked = [check_id("a device's id", device, link.devices) for device in ids]
     if len(set(checked)) < len(checked):
         raise InputError("ids names a device twice")
     return checked

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from blocks.device_transmitter import STARTS, bursts_of
+from blocks.notices.log import notify
 from blocks.recording.locate import open_recordings
 from blocks.runtime.block import Block, Port
 from blocks.runtime.frame import Domain, Frame
@@ -19,7 +20,7 @@ from blocks.stream.utc import format_utc
 from otfs_dsp import Device, Impairments, InputError, Link, Multipath, Path, SatellitePass, pulse
 from otfs_dsp.channel import complex_noise, delayed, propagate
 from otfs_dsp.errors import check_integer, check_number
-from otfs_dsp.multipath import Propagation
+from otfs_dsp.multipath import Propagation, beyond_limits, draw_paths
 from otfs_dsp.resample import check_coverage, oversampling
 from otfs_dsp.world import polyphase
 from otfs_dsp.world.amplifier import operating, propagate_amplified
@@ -49,6 +50,7 @@ class LeoChannel(Block):
     Attributes:
         antenna_gains: each antenna's complex gain [ny, nz], which is the calibration that would undo it.
         antenna_dc: each antenna's DC [ny, nz].
+        interferer: the samples and rate of the impairments' `interferer_file`, if there is one.
         setup: its rate and centre, as a source tells its own.
     """
 
@@ -89,7 +91,7 @@ class LeoChannel(Block):
             self.setup = replace(self.setup, clock=Setting(format_utc(first_ns), Basis.EMULATOR))
         self._unheard = shared(Count)  # so that it is counted in a process of its own too
         self.seed = check_integer("seed", seed)
-        self._recording = None if faults.interferer_file is None else _read_recording(faults.interferer_file, link)
+        self.interferer = None if faults.interferer_file is None else _read_recording(faults.interferer_file, link)
         self.start()
         self.antenna_gains = self._radio.gains.reshape(link.array)
         self.antenna_dc = self._radio.offsets.reshape(link.array)
@@ -99,12 +101,15 @@ class LeoChannel(Block):
         """How many of the latest run's bursts had no way to the satellite, and so are in no frame's truth."""
         return self._unheard.value
 
+    def _noise_seed(self) -> int | None:
+        return self.seed if self.noise_variance else None
+
     def start(self) -> None:
         self._unheard.value = 0
         self._ahead = np.zeros((0, self.link.antennas), np.complex64)  # what has yet to arrive, from the next sample
         self._latest: Frame | None = None
         self._radio = Radio(
-            self.link, self.impairments, self._true_rate, self.noise_variance, self.seed, self._recording
+            self.link, self.impairments, self._true_rate, self.noise_variance, self.seed, self.interferer
         )
 
     def work(self, frame: Frame) -> Iterator[Frame]:
@@ -151,10 +156,12 @@ class LeoChannel(Block):
         first_s = first / self._true_rate
         linear_gain = operating(link, self.impairments).gain
         for device, waveform in bursts_of(frame):
-            drawn = self.propagation.draw(link, device.id, frame.number, rng)
+            drawn = draw_paths(self.propagation, link, device.id, frame.number, rng)
             if not drawn:
                 self._unheard.value += 1
                 continue
+            for limit, text in beyond_limits(link, drawn):
+                notify(f"paths beyond the link's limits: {limit}", f"device {device.id} has {text}", subject=())
             later_s = (frame.sample_start + starts.get(str(device.id), 0)) / link.sample_rate - first_s
             tcxo_hz = self.impairments.tcxo_hz(link, device.id)
             sent = (

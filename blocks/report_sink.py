@@ -11,6 +11,7 @@ from blocks.notices.log import NoticeLog, present_log
 from blocks.report.census import Census
 from blocks.report.history import MAX_FLEET_LISTED, MAX_LATEST, MAX_LISTED, History, Sighting
 from blocks.report.snapshot import Snapshot
+from blocks.report.style import import_matplotlib
 from blocks.report.waterfall import Waterfall
 from blocks.runtime.block import Port, Sink
 from blocks.runtime.composite import SharedOutput, SideSink
@@ -93,6 +94,7 @@ class ReportSink(Sink):
     def _save(self) -> None:
         """A run that stopped before any input writes no page."""
         if self._is_due and self.path:
+            import_matplotlib()
             from blocks.report.page import saved_report  # matplotlib is slow to import
 
             self._is_due = False

@@ -17,6 +17,7 @@ from otfs_dsp.geometry.orbit import EARTH_RADIUS_M, SECONDS_A_DAY, footprint_arc
 from otfs_dsp.link import SPEED_OF_LIGHT
 from otfs_dsp.metrics import decibels
 from otfs_dsp.modulation import modulation_of
+from otfs_dsp.multipath import UNRESOLVED_TAPS
 from otfs_dsp.sync.search_effort import max_doppler_rate, search_cost_db
 from otfs_dsp.world.amplifier import operating
 from otfs_dsp.world.budget import distortion_loss_db, path_loss_db, pilot_energy_db, required_snr_db
@@ -26,12 +27,12 @@ FORMAT_VERSION = 1
 
 # All of these are judgements.
 _MIN_PILOT_DB = 20  # of energy over the noise density, below which a pilot is often missed
-_UNRESOLVED_TAPS = 0.05  # an echo this few samples past the guard is not told from one inside it
 _HARMLESS_SWEEP = 0.75  # Doppler bins in a frame time, which a search holds without allowing for any rate
 _ROUND_ORBIT_DB = 1.0  # of path loss between the highest and the lowest, within which one height stands for all
 _CALM_CARRIER_HZ = 1e9  # above this the ionosphere fades a signal by only a few decibels, and seldom
 _RINGS = 60  # of the footprint, over which the share that closes is averaged
 _BACKOFF_SLACK_DB = 0.5
+_RADIO_BYTES = 255  # the buffer of an SX126x
 _WIDE_REACH = 0.8  # the direction cosine out to which devices keep every beam busy: 30 degrees up, from 600 km
 
 _SCINTILLATION_DB = 6.22  # at 1 GHz, falling as f^-1.5: 3GPP TR 38.811, section 6.6.6.1
@@ -66,6 +67,7 @@ def mission_budget(scenario: Scenario, world: SatellitePass, load: float) -> Res
         "share_closing": _share_closing(link, world, loss_db),
         "payload_bytes": payload_limit(link) if payload_limit(link) >= 0 else None,
         "burst_s": link.frame_s,
+        "burst_bytes": None if modulation_of(link).is_linear else math.ceil(link.frame_samples / 8),
         "capture_rate": link.capture_rate,
         "messages_per_s": load / link.frame_s,
         "load": load,
@@ -98,6 +100,8 @@ def doubts(link: Link, world: SatellitePass, result: Result) -> Iterator[str]:
     backoff_db = result["saturated_dbm"] - result["power_dbm"]
     if backoff_db < needed_db - _BACKOFF_SLACK_DB:
         yield f"the amplifier's output is {backoff_db:.1f} dB below saturation, and leaks unless that is {needed_db:g}"
+    if (result["burst_bytes"] or 0) > _RADIO_BYTES:
+        yield f"a burst is {result['burst_bytes']} bytes; common radios and our C encoder hold {_RADIO_BYTES}"
     yield from _channel_doubts(link, world, result)
     yield from _packet_doubts(link, world, result["load"])
 
@@ -135,8 +139,9 @@ def _time_in_view(link: Link, world: SatellitePass, messages_per_s: float) -> Re
     """A day at the first of the `places`, or else at the `centre`. A circular orbit gives the globe's mean."""
     place = None
     listed = []
+    satellite = vantage(world.orbit, world.start_s)
     if world.tle is None:
-        share, count = mean_coverage(vantage(world.orbit, world.start_s), world.min_elevation_deg)
+        share, count = mean_coverage(satellite, world.min_elevation_deg)
     else:
         place = list(world.place_of(world.senders(link)[0]))
         day = list(passes(world.orbit, local_axes(*place)[0], world.min_elevation_deg, world.start_s))
@@ -157,6 +162,7 @@ def _time_in_view(link: Link, world: SatellitePass, messages_per_s: float) -> Re
         "share_in_view": share,
         "passes_a_day": count,
         "pass_s": pass_s,
+        "overhead_s": 2 * footprint_arc(satellite.altitude_m, world.min_elevation_deg) / satellite.angular_speed,
         "messages_a_pass": messages_per_s * pass_s,
     }
     return means | {"place": place, "passes": listed}
@@ -167,8 +173,8 @@ def _ionosphere_doubts(link: Link) -> Iterator[str]:
         fade_db = _SCINTILLATION_DB / (link.carrier_hz / 1e9) ** 1.5
         depth = f"{fade_db:.0f} dB" if fade_db < 20 else "20 dB or more"
         yield (
-            f"the ionosphere is left out; within 20 degrees of the magnetic equator, it fades "
-            f"{link.carrier_hz / 1e6:g} MHz by {depth} for 1% of the time"
+            f"the ionosphere is left out; near the magnetic equator it fades {link.carrier_hz / 1e6:g} MHz by {depth} "
+            "for 1% of the time, and under the aurora it fades too"
         )
 
 
@@ -187,7 +193,7 @@ def _channel_doubts(link: Link, world: SatellitePass, result: Result) -> Iterato
             f"{held_hz_s:.0f} Hz/s with bursts of {1e3 * link.frame_s:.4g} ms; shorten them"
         )
     echo_s = max(world.latest_echo_s, world.delay_spread_s)
-    if echo_s > world.room_for_echoes_s(link) + _UNRESOLVED_TAPS / link.sample_rate:
+    if echo_s > world.room_for_echoes_s(link) + UNRESOLVED_TAPS / link.sample_rate:
         yield (
             f"the delay spread puts an echo {1e6 * echo_s:.3g} us late, and the guard has room for "
             f"{1e6 * world.room_for_echoes_s(link):.3g} us; raise guard_bins and cyclic_prefix"

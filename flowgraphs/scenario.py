@@ -5,23 +5,29 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from blocks import DeviceTransmitter, LeoChannel
+from blocks import AngleTransform, DeviceTransmitter, Domain, Frame, FrontEnd, LeoChannel, SfftReceiver
 from blocks.files.fade_file import load_fades
 from blocks.files.link_file import beside, load_file, parse_link, table
 from blocks.files.text_files import read_text
+from blocks.notices.log import notify
 from otfs_dsp import Impairments, InputError, Link, Multipath, SatellitePass
-from otfs_dsp.errors import check_names, check_number
+from otfs_dsp.capacity import ebn0_over_snr_db
+from otfs_dsp.errors import check_integer, check_names, check_number, make_plain
 from otfs_dsp.geometry.elements import is_file_name
 from otfs_dsp.memory_limit import TooLargeError
+from otfs_dsp.multipath import Propagation, draw_paths
 from otfs_dsp.world import shadowing
 from otfs_dsp.world.budget import LinkBudget
 from otfs_dsp.world.traffic import USUAL_ACTIVE
 
-SIMULATION_KEYS = ("active", "snr_db", "load", "messages_per_s", "sample_rate")
+if TYPE_CHECKING:
+    from otfs_dsp.problem import Problem
+
+SIMULATION_KEYS = ("active", "snr_db", "load", "messages_per_s", "sample_rate", "ebn0_db")
 _MAX_ELEMENTS_MIB = 64  # room for a catalogue of every satellite
 
 Options = TypeVar("Options", Multipath, Impairments)
@@ -38,7 +44,7 @@ _PAPER_SNR_DB = _Implied(10)
 class Scenario:
     """Everything in a link file. The defaults are the paper's scenario; a receiver needs only `link`.
 
-    If the pass has a link budget, `snr_db` follows from that, and cannot be given as well.
+    `snr_db` follows from `ebn0_db`, or from the link budget of the pass, and cannot be given as well.
 
     Attributes:
         link: the `[link]` table.
@@ -48,26 +54,36 @@ class Scenario:
         snr_db: the paper's SNR.
         load: Poisson traffic, in bursts a frame time. It is the messages a second times `link.frame_s`.
         sample_rate: that of the emulated capture, if it is to be a stream as a radio would give it.
+        ebn0_db: the energy for a bit of a full payload, summed over the antennas, over the noise's density.
     """
 
     link: Link = field(default_factory=Link)
-    propagation: Multipath | SatellitePass = field(default_factory=Multipath)
+    propagation: Propagation = field(default_factory=Multipath)
     impairments: Impairments = field(default_factory=Impairments)
     active: int | None = None
     snr_db: float = _PAPER_SNR_DB
     load: float | None = None
     sample_rate: float | None = None
+    ebn0_db: float | None = None
 
     def __post_init__(self) -> None:
+        make_plain(self, Scenario)
         budgeted = self.propagation.snr_db(self.link) if isinstance(self.propagation, SatellitePass) else None
-        if isinstance(self.snr_db, _Implied):
+        if self.ebn0_db is not None:
+            if budgeted is not None or not isinstance(self.snr_db, _Implied):
+                raise InputError("give only one of snr_db, ebn0_db and a link budget")
+            snr_db = check_number("ebn0_db", self.ebn0_db, -100, 100) - ebn0_over_snr_db(self.link)
+            object.__setattr__(self, "snr_db", _Implied(snr_db))
+        elif isinstance(self.snr_db, _Implied):
             object.__setattr__(self, "snr_db", _PAPER_SNR_DB if budgeted is None else _Implied(budgeted))
         elif budgeted is not None and self.snr_db != budgeted:
             raise InputError(f"give either an SNR or a link budget, not both; the pass's gives {budgeted:.1f} dB")
         with suppress(TooLargeError):  # a budget needs no memory, and whatever does will refuse in its turn
             self.emulator()  # the blocks check the keys of [simulation]
         first = (self._senders() or [0])[0]
-        self.propagation.draw(self.link, first, 0, np.random.default_rng(0))  # and a pass checks that it suits the link
+        draw_paths(
+            self.propagation, self.link, first, 0, np.random.default_rng(0)
+        )  # which checks that it suits the link
 
     def emulator(
         self, frames: int = 1, *, seed: int = 0, message: str | bytes | None = None
@@ -88,10 +104,43 @@ class Scenario:
         )
         return transmitter, channel
 
+    def problem(self, seed: int = 0, frame: int = 0) -> "Problem":
+        """One frame as the paper's Y = X H + Z. It is the frame that a study with this seed has as that trial."""
+        from otfs_dsp.problem import problem_of  # SciPy's operators are slow to import
+
+        transmitter, channel = self.emulator(seed=seed)
+        if channel.output.domain is Domain.STREAM:
+            raise InputError("the paper's problem needs a slotted link, and frames at its rate; this gives a stream")
+        (received,) = channel.process([transmitter.frame(check_integer("frame", frame))])
+        return problem_of(self.link, in_angle_domain(received).samples, received.truth or (), channel.noise_variance)
+
+    def warn_of_limits(self, frames: int, where: str = "") -> None:
+        """Say where the pass of so many frames goes beyond the link, or is not what its author is likely to mean."""
+        link = self.link
+        world = self.propagation
+        if not isinstance(world, SatellitePass):
+            return
+        concerns = world.concerns(link, frames, self.impairments.max_tcxo_hz(link))
+        if link.shared_pilots and world.interval_s == SatellitePass.interval_s:
+            concerns.append(
+                f"the orbit flies {world.interval_s:g} s for every {link.frame_s:.3g} s of samples; "
+                'to have it run with them, set interval_s = "frame"'
+            )
+        for concern in concerns:
+            notify(f"limits of the pass: {''.join(filter(str.isalpha, concern))}", where + concern)
+
     def _senders(self) -> Sequence[int] | None:
         """The devices that send, unless all may."""
         ids = self.propagation.senders(self.link) if isinstance(self.propagation, SatellitePass) else None
         return ids if ids and len(ids) < self.link.devices else None
+
+
+def in_angle_domain(frame: Frame) -> Frame:
+    """A frame of antenna IQ, through the blocks that come before a detector."""
+    link = frame.link
+    for block in (FrontEnd(link), SfftReceiver(link), AngleTransform(link)):
+        (frame,) = block.process([frame])
+    return frame
 
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from otfs_dsp.errors import plain
 from otfs_dsp.link import Link
 
 IntOrNone: TypeAlias = int | Any
@@ -76,6 +77,15 @@ class Device:
     pilot: IntOrNone = None
     position: Position | None = None
 
+    def __post_init__(self) -> None:
+        if type(self.id) is not int:
+            vars(self)["id"] = plain(self.id)
+
+    @property
+    def payload(self) -> bytes | None:
+        """That of its packet; None if it has none, or if the CRC failed."""
+        return self.packet.payload if self.packet else None
+
     @property
     def strongest(self) -> Path:
         """The path of the largest gain."""
@@ -95,6 +105,11 @@ class Detection:
     devices: tuple[Device, ...]
     channel: np.ndarray
     noise_variance: float | None = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(devices=tuple(self.devices), noise_variance=plain(self.noise_variance))
+        if "channel" in vars(self):  # a compact detection has none yet
+            vars(self)["channel"] = np.asarray(self.channel)
 
     def __repr__(self) -> str:
         facts = [f"ids {brief(self.ids)}", f"channel {list(np.shape(self.channel))}"]

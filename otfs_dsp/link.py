@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from otfs_dsp.errors import InputError, check_flag, check_integer, check_names, check_number
+from otfs_dsp.errors import InputError, check_flag, check_integer, check_names, check_number, make_plain
 
 SPEED_OF_LIGHT = 299_792_458.0
 CODE_RATES = ("1/2", "1/4", "1/8", "1/16")
@@ -74,6 +74,7 @@ class Link:
     pilots_sha256: str = field(default="", init=False, repr=False)
 
     def __post_init__(self) -> None:
+        make_plain(self, Link, but="pilots")
         for name in ("delay_bins", "doppler_bins", "pilot_bins", "devices"):
             self._set(name, check_integer(name, getattr(self, name), 1, _LARGEST_SIZE))
         for name in ("cyclic_prefix", "guard_bins", "shared_pilots"):
@@ -228,8 +229,7 @@ class Link:
             table["positions"] = [list(place) for place in self.positions]
         return table
 
-    def _adopt_positions(self, positions: Any) -> None:
-        places = positions.tolist() if isinstance(positions, np.ndarray) else positions
+    def _adopt_positions(self, places: Any) -> None:
         is_list = isinstance(places, list | tuple) and len(places) > 0
         if not is_list or not all(isinstance(place, list | tuple) and len(place) == 2 for place in places):
             raise InputError(f"positions must be a list of [y, z] in wavelengths, not {places!r:.40}")

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from otfs_dsp.angle import steering
-from otfs_dsp.channel import angle_channel
+from otfs_dsp.channel import angle_channel, delay_taps
 from otfs_dsp.compact import CompactDetection, channel_energies
 from otfs_dsp.devices import Detection, Device, Path
 from otfs_dsp.link import Link
@@ -29,6 +29,8 @@ class Score:
         packets_sent: packets in the ground truth.
         packets_received: those that came out intact.
         wrong_payloads: payloads that passed their CRC and are not what the device sent.
+        bits: those whose errors were counted, which only a study does.
+        bit_errors: the wrong ones, with a half for each that was not given.
     """
 
     frames: int = 0
@@ -40,6 +42,8 @@ class Score:
     packets_sent: int = 0
     packets_received: int = 0
     wrong_payloads: int = 0
+    bits: int = 0
+    bit_errors: float = 0.0
 
     def __add__(self, other: "Score") -> "Score":
         return Score(**{name: total + getattr(other, name) for name, total in vars(self).items()})
@@ -63,7 +67,8 @@ class Score:
 def score(link: Link, truth: Sequence[Device], detection: Detection) -> Score:
     """Score one frame. Of a device that is in the truth twice, only the later burst can have been found.
 
-    With shared pilots, a burst is found if its pilot is, and its packet is received if its id is right too.
+    With shared pilots, a burst is found if its pilot is, and its packet is received if its id is right too. A device
+    that is reported twice is found once, and is a false alarm once.
     """
     true = {_pilot(device): device for device in truth}
     found = {_pilot(device): index for index, device in enumerate(detection.devices)}
@@ -72,16 +77,17 @@ def score(link: Link, truth: Sequence[Device], detection: Detection) -> Score:
     for pilot in true.keys() | found.keys():
         paths = true[pilot].paths if pilot in true else ()
         own_power, own_error = _energies(link, paths, detection, found.get(pilot))
-        power += own_power
-        error += own_error
+        outer = link.antennas * sum(abs(path.gain) ** 2 for path in paths if not _has_a_tap(link, path))
+        power += own_power + outer
+        error += own_error + outer
     sent = {device.id: device.packet.payload for device in truth if device.packet}
-    read = [(device.id, device.packet.payload) for device in detection.devices if device.packet]
-    correct = [payload == sent.get(sender) for sender, payload in read if payload is not None]
+    read = {(device.id, bytes(each)) for device in detection.devices if (each := device.payload) is not None}
+    correct = [payload == sent.get(sender) for sender, payload in read]
     return Score(
         frames=1,
         decisions=link.air.devices,
         misses=len(truth) - len(true.keys() & found.keys()),
-        false_alarms=len(found.keys() - true.keys()),
+        false_alarms=len(detection.devices) - len(true.keys() & found.keys()),
         active_frames=int(power > 0),
         nmse_sum=error / power if power else 0.0,
         packets_sent=sum(device.packet is not None for device in truth),
@@ -98,6 +104,11 @@ def _energies(link: Link, paths: Sequence[Path], detection: Detection, index: in
         return channel_energies(link, paths, detection.devices[index].paths, detection.signatures[index])
     channel = angle_channel(link, paths)
     return energy(channel), energy(channel if index is None else channel - detection.channel[index])
+
+
+def _has_a_tap(link: Link, path: Path) -> bool:
+    """Whether a path has a place in H. One that has none is a part of the channel that no estimate can hold."""
+    return abs(delay_taps(link, path)) < link.pilot_bins
 
 
 def _pilot(device: Device) -> int:

@@ -1,13 +1,17 @@
-"""Random paths for a device: the paper's scenario, and variations on it."""
+"""Random paths for a device: what any propagation must give, and the paper's scenario."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
 from typing import Protocol
 
 import numpy as np
 
 from otfs_dsp.devices import Path
-from otfs_dsp.errors import check_flag, check_integer, check_number
+from otfs_dsp.errors import InputError, check_flag, check_integer, check_number, make_plain
 from otfs_dsp.link import Link
+
+UNRESOLVED_TAPS = 0.05
+"""A path this few samples outside the guard is not told from one inside it; a judgement."""
 
 
 class Propagation(Protocol):
@@ -15,6 +19,45 @@ class Propagation(Protocol):
 
     def draw(self, link: Link, device: int, frame: int, rng: np.random.Generator) -> tuple[Path, ...]:
         """The paths of `device` in frame number `frame`."""
+
+
+def draw_paths(
+    propagation: Propagation, link: Link, device: int, frame: int, rng: np.random.Generator
+) -> tuple[Path, ...]:
+    """What a propagation draws. That of a user may hold any library's numbers, and is refused if it is no paths."""
+    drawn = propagation.draw(link, device, frame, rng)
+    if type(propagation).__module__.startswith("otfs_dsp."):
+        return drawn
+    try:
+        paths = tuple(map(_plain_path, drawn or ()))
+        is_sound = all(np.isfinite(np.hstack(astuple(path))).all() for path in paths)
+    except (TypeError, ValueError, AttributeError):
+        is_sound = False
+    if not is_sound:
+        raise InputError(f"{type(propagation).__name__}.draw must give Paths of finite numbers, not {drawn!r:.120}")
+    return paths
+
+
+def _plain_path(path: Path) -> Path:
+    oy, oz = map(float, path.direction)
+    return Path(
+        float(path.delay_s), float(path.doppler_hz), complex(path.gain), (oy, oz), float(path.doppler_rate_hz_s)
+    )
+
+
+def beyond_limits(link: Link, paths: Sequence[Path]) -> Iterator[tuple[str, str]]:
+    """Each limit of a link that one device's paths pass, with the words for it."""
+    taps = [path.delay_s * link.sample_rate for path in paths]
+    start = 0 if link.slotted else min(taps)  # a burst starts with its first path
+    worst = max((tap - start for tap in taps), key=lambda tap: abs(tap - link.guard_bins / 2))
+    if not -UNRESOLVED_TAPS < worst < link.guard_bins + UNRESOLVED_TAPS:
+        yield "delay", f"a path with a delay of {worst:.3g} samples, outside the guard of 0 to {link.guard_bins}"
+    doppler_hz = max(abs(path.doppler_hz) for path in paths)
+    if doppler_hz > link.max_doppler_hz:
+        yield "Doppler", f"a path with a Doppler of {doppler_hz:.0f} Hz, past max_doppler_hz of {link.max_doppler_hz:g}"
+    cosine = max(abs(cosine) for path in paths for cosine in path.direction)
+    if cosine > 1:
+        yield "direction", f"a path with a direction cosine of {cosine:.3g}, which is past 1, and so aliases"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +85,7 @@ class Multipath:
     angular_spread: float = 0.0
 
     def __post_init__(self) -> None:
+        make_plain(self, Multipath)
         check_integer("paths", self.paths, 1, 1000)
         check_number("rician_db", self.rician_db, -100, 100)
         check_number("doppler_spread_hz", self.doppler_spread_hz, 0)

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from otfs_dsp.naming import imported_by_name
 from tests.cluster import LoopbackCluster
 from tests.support import SYSTEM_PYTHON
 
@@ -36,6 +37,12 @@ def require():
             (pytest.fail if os.environ.get("OTFS_REQUIRE_TOOLS") else pytest.skip)(reason)
 
     return check
+
+
+@pytest.fixture(autouse=True)
+def forget_users_modules():
+    """Or else one test's module would keep every later test's workers from being forked."""
+    imported_by_name.clear()
 
 
 @pytest.fixture

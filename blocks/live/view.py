@@ -74,6 +74,7 @@ class LiveView:
             self._server = subprocess.Popen(
                 [sys.executable, "-m", "blocks.live.server", *map(str, descriptors)],
                 cwd=Path(__file__).parents[2],  # so that no blocks.py of the user's is taken for this package
+                env=os.environ | {"MPLBACKEND": "agg"},  # a notebook's may not load here
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 pass_fds=descriptors,

@@ -114,7 +114,8 @@ class Plan:
             workers = "the workers of a Dask cluster"
         elif processes > 1:
             ahead = 1 if stages.in_bursts and self._wishes.live else 2
-            is_portable = isinstance(stages.detector, str)  # a function may be a lambda, or live in __main__
+            # A function may be a lambda, or live in __main__, where no other interpreter would find it.
+            is_portable = isinstance(stages.detector, str) and not stages.detector.startswith("__main__:")
             make_pool = partial(ProcessPool, workers=processes, name="the receiver", portable=is_portable, ahead=ahead)
             where = f"x{processes}"
             workers = f"{processes} worker processes"

@@ -144,7 +144,7 @@ class History:
             if device.paths:
                 path = device.strongest
                 when = position, frame.number, frame.sample_start
-                where = device.position.place if device.position else None, frame.tags.get(SATELLITE)
+                where = device.position.place if device.position and not has_failed else None, frame.tags.get(SATELLITE)
                 self._add_mark(Mark(*when, device.id, path.doppler_hz, path.direction, snr_db, has_failed, *where))
             sightings.append(Sighting(self.detections, frame.number, frame.time_ns, device, snr_db))
             self.detections += 1

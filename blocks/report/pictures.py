@@ -15,6 +15,7 @@ from blocks.report import plots, run_plots
 from blocks.report.ground_map import ground_map
 from blocks.report.history import History
 from blocks.report.snapshot import Snapshot
+from blocks.report.style import own_style
 from blocks.report.time_axis import TimeAxis, run_axis, waterfall_axis
 from blocks.report.waterfall import Waterfall
 from blocks.report.words import frame_word
@@ -48,8 +49,9 @@ class Picture:
 
     def png(self) -> bytes:
         """The plot as a small PNG."""
-        canvas = FigureCanvasAgg(self.figure())
-        canvas.draw()
+        with own_style():
+            canvas = FigureCanvasAgg(self.figure())
+            canvas.draw()
         image = Image.frombytes("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba())).convert("RGB")
         file = io.BytesIO()
         image.quantize(_COLOURS, Image.Quantize.MAXCOVERAGE).save(file, "png")
@@ -64,8 +66,8 @@ def pictures(snapshot: Snapshot, is_live: bool) -> Iterator[Picture]:
     if history is None:
         return
     if history.lost_places or any(mark.place for mark in history.marks):
-        each = "each burst" if history.mark_step == 1 else f"one burst in {history.mark_step}"
-        caption = f"Where {each} came from, and the ground below the satellite then. The diamond is its latest place."
+        each = "each good burst" if history.mark_step == 1 else f"one burst in {history.mark_step}"
+        caption = f"Where {each} came from, and the ground below the satellite then, up to a diamond."
         yield Picture("Map", "map", caption, partial(ground_map, history=history))
     time = run_axis(history, snapshot.waterfall)
     caption = "How many devices were heard, and what became of their packets."

@@ -69,6 +69,10 @@ class Block:
         """
         return self._alone([check_input(frame, self.input, self.name)] for frame in _lazily(frames))
 
+    def _noise_seed(self) -> int | None:
+        """The seed of the noise that it adds, if any. Two blocks of a graph should not have the same."""
+        return None
+
     def _frames_in_hand(self) -> int:
         """How many of the latest frames `work` has returned from, and is still working on elsewhere."""
         return 0

@@ -73,6 +73,7 @@ class Flowgraph:
             stack.callback(end_kernel_threads)
             stack.enter_context(_one_blas_thread)
             wiring.check_fed()
+            wiring.warn_of_shared_noise()
             apart = _apart(wiring, processes)
             composites = [block for block in wiring.upstream if isinstance(block, Composite)]
             if composites:

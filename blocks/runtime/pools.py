@@ -28,10 +28,12 @@ from otfs_dsp.errors import check_integer
 from otfs_dsp.kernels.jit import cores, limit_threads
 from otfs_dsp.kernels.memory import keep_freed_memory
 from otfs_dsp.memory_limit import memory_limit
+from otfs_dsp.naming import imported_by_name
 
 _CLOSE = [b""]  # the message that dismisses a worker
 
 # All are judgements.
+_MAX_WORKERS = 256
 _WORKER_BYTES = 256 << 20  # of memory that a process takes, with its kernels and its tasks
 _CLOSING_S = 1.0  # how long an idle worker may take to close its job
 _PARENT_CHECK_S = 0.2  # how long a worker may outlive its parent
@@ -68,8 +70,8 @@ class ProcessPool(Pool):
     """Processes, each behind a ZeroMQ socket in a folder that only this user can enter.
 
     A worker that dies or hangs is replaced, and its tasks are handed out again. Workers are forked, so a job needs no
-    pickling. If other threads are running, a job that is `portable` (it pickles, and its classes can be imported) goes
-    to fresh interpreters instead.
+    pickling. If other threads are running, or a user's module may have started some, a job that is `portable` (it
+    pickles, and its classes can be imported) goes to fresh interpreters instead.
 
     Args:
         job: what they do.
@@ -80,7 +82,7 @@ class ProcessPool(Pool):
     """
 
     def __init__(self, job: Job, workers: int, name: str, *, portable: bool = False, ahead: int = 2) -> None:
-        self.workers = check_integer("workers", workers, 1, 256)
+        self.workers = check_integer("workers", workers, 1, _MAX_WORKERS)
         self._job = job
         self._name = name
         self._is_portable = portable
@@ -135,7 +137,7 @@ class ProcessPool(Pool):
 
     def _launch(self) -> Child:
         address = f"ipc://{self._folder.name}/{next(self._serials)}"
-        launch = spawn if self._is_portable and not can_fork() else fork
+        launch = spawn if self._is_portable and (imported_by_name or not can_fork()) else fork
         process = launch(self._name, partial(_serve, self._job, address, os.getpid(), cores() // self.workers))
         self._processes[process] = address
         return process
@@ -197,7 +199,7 @@ class ProcessPool(Pool):
 
 def affordable_workers() -> int:
     """How many worker processes the cores and the memory allow, beside the caller."""
-    return max(min(cores(), memory_limit() // _WORKER_BYTES - 1), 1)
+    return max(min(cores(), memory_limit() // _WORKER_BYTES - 1, _MAX_WORKERS), 1)
 
 
 def become_worker(threads: int) -> None:

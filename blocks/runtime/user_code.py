@@ -1,4 +1,4 @@
-"""The modules behind a user's own detector or receiver, so that nothing runs them as they were before an edit."""
+"""The modules behind a user's own stages, so that nothing runs them as they were before an edit."""
 
 import ast
 import hashlib
@@ -15,8 +15,8 @@ from pathlib import Path
 
 from blocks.runtime.project_code import project_digest
 from otfs_dsp import InputError
+from otfs_dsp.naming import OUR_PACKAGES
 
-_OURS = frozenset({"blocks", "flowgraphs", "otfs_dsp"})
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 _imported: dict[str, str] = {}  # the digest that each module's file had when this process last looked
@@ -84,7 +84,7 @@ def forget_if_edited(modules: Mapping[str, str]) -> None:
     """
     if any(_imported.get(name, digest) != digest for name, digest in modules.items()):
         for name in modules.keys() - {"__main__"}:
-            while name and name.partition(".")[0] not in _OURS:  # with its packages, which hold it too
+            while name and name.partition(".")[0] not in OUR_PACKAGES:  # with its packages, which hold it too
                 sys.modules.pop(name, None)
                 name = name.rpartition(".")[0]
     _imported.update(modules)
@@ -115,7 +115,7 @@ def _is_the_users(name: str, root: str) -> bool:
     """Whether a module is in the same package as the detector's own, or else in none that is installed."""
     package = name.partition(".")[0]
     path = _file(package) or _file(name)
-    if package in _OURS or not path:
+    if package in OUR_PACKAGES or not path:
         return False
     in_a_library = {"site-packages", "dist-packages"} & set(path.parts) or path.is_relative_to(_STANDARD_LIBRARY)
     return package == root.partition(".")[0] or not in_a_library

@@ -1,10 +1,12 @@
 """The shape of a flowgraph, and the checks that are made on it before anything runs."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
+from blocks.notices.log import notify
 from blocks.runtime.block import Block
 from blocks.runtime.frame import Frame
 from blocks.runtime.junction import Junction
@@ -86,6 +88,13 @@ class Wiring:
             if len(producers) < len(input_ports(block)):
                 which = f"input {len(producers) + 1} of " if producers else ""
                 raise InputError(f"nothing feeds {which}{block.name}")
+
+    def warn_of_shared_noise(self) -> None:
+        """Name blocks that would add the very same noise."""
+        for seed, count in Counter(block._noise_seed() for block in self.upstream).items():
+            if seed is not None and count > 1:
+                text = f"{count} channels have the seed {seed}, and so the same noise and paths; give each its own"
+                notify("shared seeds", text)
 
     def ports(self) -> dict[Block, Port]:
         """What each block gives, as far as is known. Refuses a connection whose ports do not match."""

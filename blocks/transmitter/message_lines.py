@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
 from otfs_dsp import InputError, Link
-from otfs_dsp.errors import check_integer, check_names
+from otfs_dsp.errors import check_id, check_names
 from otfs_dsp.packets.sending import as_payload
 
 _KEYS = ("id", "payload")
@@ -81,5 +81,5 @@ def _parse(link: Link, line: str | bytes) -> Message:
     for key in _KEYS:
         if key not in fields:
             raise InputError(f"it has no {key}")
-    device = check_integer("id", fields["id"], 0, link.devices - 1)
+    device = check_id("id", fields["id"], link.devices)
     return Message(device, as_payload(link, from_hex("payload", fields["payload"])))

@@ -6,7 +6,7 @@ import numpy as np
 
 from blocks.files.link_file import load_link
 from otfs_dsp import Link
-from otfs_dsp.errors import check_integer
+from otfs_dsp.errors import check_id
 from otfs_dsp.gmsk import radio_bytes
 from otfs_dsp.packets.sending import as_payload, frame_waveform
 from otfs_dsp.transmit import USUAL_LEVEL, at_level, burst, check_sending_rate
@@ -51,5 +51,5 @@ def transmit_bits(
 
 
 def _waveform(link: Link, device: int, payload: bytes | str, pilot: int | None) -> np.ndarray:
-    device = check_integer("device", device, 0, link.devices - 1)
+    device = check_id("device", device, link.devices)
     return frame_waveform(link, device, as_payload(link, payload), pilot)

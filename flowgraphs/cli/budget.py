@@ -73,6 +73,7 @@ def _waveform_lines(link: Link, result: Result) -> list[str]:
     return [
         _line("Payload", result["payload_bytes"] or 0, "bytes", 0),
         _line("Frame's length" if link.slotted else "Burst's length", 1e3 * result["burst_s"], "ms", 2),
+        *([_line("Burst's size", result["burst_bytes"], "bytes", 0)] if result["burst_bytes"] else []),
         _line("Capture rate, at least", result["capture_rate"] / 1e3, "kS/s"),
         _line(f"Load of {result['messages_per_s']:.6g} messages a second", result["load"], "at once", 2),
         _line("Largest offset, Doppler and TCXO", result["max_offset_hz"] / 1e3, "kHz", 2),
@@ -103,13 +104,14 @@ def _power_lines(link: Link, result: Result) -> list[str]:
 
 
 def _view_lines(world: SatellitePass, result: Result) -> list[str]:
-    where = "on average" if result["place"] is None else "at {:g}, {:g}".format(*result["place"])
+    where = "mean over the globe" if result["place"] is None else "at {:g}, {:g}".format(*result["place"])
     return [
         _line("Devices in view that close", 100 * result["share_closing"], "%"),
         _line(f"In view above {world.min_elevation_deg:g} degrees", 100 * result["share_in_view"], "% of the day", 2),
         _line(f"Passes a day, {where}", result["passes_a_day"], ""),
         _line("A pass lasts, on average", result["pass_s"], "s", 0),
         _line("Messages in a pass", result["messages_a_pass"], "", 0),
+        *([] if result["passes"] else [_line("One straight overhead lasts", result["overhead_s"], "s", 0)]),
     ]
 
 

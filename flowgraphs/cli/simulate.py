@@ -1,6 +1,5 @@
 """`otfs simulate`."""
 
-import logging
 import math
 from dataclasses import replace
 from typing import Annotated
@@ -9,9 +8,7 @@ from typer import Option
 
 from flowgraphs.cli import receiver as shared
 from flowgraphs.scenario import Scenario, load_scenario
-from otfs_dsp import InputError, SatellitePass
-
-log = logging.getLogger("otfs")
+from otfs_dsp import InputError
 
 _FRAMES = 2
 _FLEET_SECONDS = 1.0  # a judgement: enough bursts to fill the air and the report, and few enough to wait for
@@ -44,25 +41,9 @@ def simulate(
     if active is not None or load is not None:
         scenario = replace(scenario, active=active, load=load)
     if snr is not None:
-        scenario = replace(scenario, snr_db=snr)
+        scenario = replace(scenario, snr_db=snr, ebn0_db=None)
     if frames is None:
         frames = max(math.ceil(_FLEET_SECONDS / scenario.link.frame_s) if scenario.link.shared_pilots else 0, _FRAMES)
-    for concern in _concerns(scenario, frames):
-        log.warning("%s", concern)
+    scenario.warn_of_limits(frames)
     emulator = scenario.emulator(frames, seed=seed, message=message)
     shared.run(options, scenario, emulator, f"Synthetic IQ at {scenario.snr_db:.3g} dB")
-
-
-def _concerns(scenario: Scenario, frames: int) -> list[str]:
-    """In words, where a scenario's pass goes beyond its link, or is not what its author is likely to mean."""
-    link = scenario.link
-    world = scenario.propagation
-    if not isinstance(world, SatellitePass):
-        return []
-    concerns = world.concerns(link, frames, scenario.impairments.max_tcxo_hz(link))
-    if link.shared_pilots and world.interval_s == SatellitePass.interval_s:
-        concerns.append(
-            f"the orbit flies {world.interval_s:g} s for every {link.frame_s:.3g} s of samples; "
-            'to have it run with them, set interval_s = "frame"'
-        )
-    return concerns

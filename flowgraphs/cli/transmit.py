@@ -21,7 +21,7 @@ from blocks.transmitter.transmitting import transmit_bits
 from flowgraphs.cli.receiver import ConfigOption
 from flowgraphs.cli.terminal import counted, say
 from otfs_dsp import InputError, Link
-from otfs_dsp.errors import check_integer, check_number
+from otfs_dsp.errors import check_id, check_number
 from otfs_dsp.packets.sending import as_payload
 from otfs_dsp.resample import oversampling
 from otfs_dsp.transmit import USUAL_LEVEL, check_sending_rate
@@ -31,7 +31,7 @@ _USUAL_TYPE = "cf32_le"
 
 def transmit(
     out: Annotated[str, Argument(metavar="OUT", help="The base name of a SigMF recording, or - for standard output.")],
-    device: Annotated[int | None, Option(metavar="ID", help="Which of the link's devices this is.")] = None,
+    device: Annotated[str | None, Option(metavar="ID", help="Which device this is, such as 7 or 0x260100AB.")] = None,
     message: Annotated[str | None, Option(metavar="TEXT", help="What it sends, as UTF-8.")] = None,
     hex_digits: Annotated[str | None, Option("--hex", metavar="DIGITS", help="Or any bytes, such as 00ff0a.")] = None,
     messages: Annotated[
@@ -70,7 +70,7 @@ def transmit(
             given = _read_messages(link, messages, files)
         else:
             payload = as_payload(link, message if hex_digits is None else from_hex("--hex", hex_digits))
-            given = [Message(check_integer("--device", device, 0, link.devices - 1), payload)]
+            given = [Message(check_id("--device", device, link.devices), payload)]
         bursts = _repeated(given, repeat)
         if bits:
             _write_bits(out, link, bursts, pilot)
@@ -94,7 +94,8 @@ def transmit(
 def _write_bits(out: str, link: Link, bursts: Iterable[Message], pilot: int | None) -> None:
     size = len(transmit_bits(link, 0, b"", pilot=pilot))  # which refuses a bad link before anything is written
     _write_raw(out, (f"{transmit_bits(link, *burst, pilot=pilot).hex()}\n".encode() for burst in bursts))
-    say(f"Each line is a burst of {size} bytes, to be sent at {link.sample_rate:.9g} bit/s with a BT of {link.bt}.")
+    radio = f"{link.sample_rate:.9g} bit/s, a deviation of {link.sample_rate / 4:.9g} Hz and a BT of {link.bt}"
+    say(f"Each line is a burst of {size} bytes, to be sent with {radio}.")
 
 
 def _write_iq(out: str, writer: BurstWriter, bursts: Iterable[Message], senders: str) -> None:
@@ -131,7 +132,7 @@ def _checked_rate(link: Link, sample_rate: float | None) -> float:
 
 
 def _check_choice(
-    device: int | None, message: str | None, hex_digits: str | None, messages: str | None, repeat: int
+    device: str | None, message: str | None, hex_digits: str | None, messages: str | None, repeat: int
 ) -> None:
     """Refuse flags that do not say, in exactly one way, who sends what."""
     if sum(value is not None for value in (message, hex_digits, messages)) != 1:

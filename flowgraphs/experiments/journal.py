@@ -1,7 +1,7 @@
 """The trials that a study has done, kept as they come so that an interrupted run can resume.
 
-A line's key is SETTINGS-CODE. The first part is a hash of the scenario, the curve, the release and the user's own
-modules. The second is the digest of this project's code. Releases 1.0.0 and 1.1.0 wrote only the first part.
+A line's key is SETTINGS-CODE. The first part is a hash of the scenario, the curve, the release, and the user's own
+modules and files. The second is the digest of this project's code. Releases 1.0.0 and 1.1.0 wrote only the first part.
 
 Trials of the running release are reused only if its code is unchanged. Those of an earlier release are *inherited*:
 they are reused, with a warning and a note in the results, until the running release's code is edited.
@@ -14,22 +14,25 @@ import os
 import uuid
 from collections import Counter
 from dataclasses import asdict
+from functools import cache
 from importlib.metadata import version
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 from blocks.files.whole_file import write_text
 from blocks.runtime.project_code import project_digest
 from blocks.runtime.user_code import digests, user_modules
-from flowgraphs.experiments.results import describe
-from flowgraphs.experiments.study import Curve, Study
+from flowgraphs.experiments.curve import Curve
+from flowgraphs.experiments.description import as_json, describe, own_parts
+from flowgraphs.experiments.study import Study
 from otfs_dsp import InputError, Score
 
 log = logging.getLogger("otfs")
 
 _VERSION = 1
 _RELEASES = "1.0.0", "1.1.0", "1.2.0", "1.3.0"  # this one, and those whose trials it inherits
+_NAMES = "panel", "curve", "point"  # of a line, which are for its readers
 _FIRST_RELEASE = _RELEASES[0]  # its keys cover the module of a user's detector, and not what that imports
 
 Trials = dict[int, Score]
@@ -42,7 +45,8 @@ class Journal:
     Attributes:
         scores: those that apply to the study: [point][curve].
         inherited: how many of the study's trials each earlier release ran.
-        user_code: the digest of each of the user's modules that the study's curves run.
+        names: those of all the stages and classes that the study runs.
+        user_code: the digest of each of the user's modules behind those.
     """
 
     def __init__(self, study: Study, folder: Path, *, fresh: bool = False) -> None:
@@ -53,17 +57,23 @@ class Journal:
         if fresh and self.path.exists():
             self._set_aside()
         self._stored = self._read()
-        self._modules = {curve.algorithm: user_modules(curve.algorithm) for curve in study.curves}
+        self._study = study
+        self.names = {name for curve in study.curves for name in curve.names}
+        self.names.update(*(own_parts(point.scenario) for point in study.points))
+        self._modules = {name: user_modules(name) for name in self.names}
         self.user_code = digests({name: path for files in self._modules.values() for name, path in files.items()})
-        self._sources = {algorithm: self._source(algorithm) for algorithm in self._modules}
-        worlds = [(describe(point.scenario), study.seed, study.decodes) for point in study.points]
+        self._sources = {name: self._source(name) for name in self.names}
+        self._file_digest = cache(_file_digest)
+        work = "ber" if study.metric == "ber" else study.decodes
+        worlds = [(describe(point.scenario), study.seed, work) for point in study.points]
+        rows = [(world, study.curves_at(point)) for world, point in zip(worlds, study.points, strict=True)]
         self._rekey_first_release(worlds, study.curves)
-        self._keys = [[self._own_key(world, curve) for curve in study.curves] for world in worlds]
+        self._keys = [[self._own_key(world, curve) for curve in curves] for world, curves in rows]
         self.inherited: Counter[str] = Counter()
         self._used: set[str] = set()
         self._inherits = self._may_inherit()
         self._latest_keys = {key.partition("-")[0]: key for key in self._stored}
-        self.scores = [[self._gather(world, curve) for curve in study.curves] for world in worlds]
+        self.scores = [[self._gather(world, curve) for curve in curves] for world, curves in rows]
         if self.inherited:
             write_text(self._heir_path, f"{self._release} {self._code}\n")
         self._announce(study)
@@ -71,18 +81,30 @@ class Journal:
     def add(self, point: int, curve: int, number: int, score: Score) -> None:
         """Keep the score of one trial."""
         self.scores[point][curve][number] = score
+        line = self._study.curves[curve]
+        entry = {"version": _VERSION, "key": self._keys[point][curve], "trial": number}
+        names = {"panel": line.panel, "curve": line.label, "point": self._study.points[point].x}
         with self.path.open("a") as file:
-            entry = {"version": _VERSION, "key": self._keys[point][curve], "trial": number}
-            print(json.dumps(entry | asdict(score)), file=file)
+            print(json.dumps(entry | names | asdict(score)), file=file)
+
+    @property
+    def keys_in_use(self) -> list[str]:
+        """Those of the lines that the study's results come from."""
+        return sorted({*chain(*self._keys), *(self._used & self._stored.keys())})
 
     def _own_key(self, world: Any, curve: Curve) -> str:
-        return f"{_settings(world, curve, self._release, self._sources[curve.algorithm])}-{self._code}"
+        return f"{_settings(world, curve, self._release, self._users_part(world, curve))}-{self._code}"
+
+    def _users_part(self, world: Any, curve: Curve) -> str:
+        """All of a user's that a curve runs or reads in a world."""
+        sources = (self._sources[name] for name in [*curve.names, *world[0].get("own", ())])
+        return "".join([*sources, *map(self._file_digest, curve.inputs())])
 
     def _gather(self, world: Any, curve: Curve) -> Trials:
         """The stored trials of one curve at one point. Of two with one number, that of the later code counts."""
         keys: dict[str | None, str] = {}  # by the release that they are inherited from
         for release in _RELEASES if self._inherits else ():
-            settings = _settings(world, curve, release, self._sources[curve.algorithm])
+            settings = _settings(world, curve, release, self._users_part(world, curve))
             keys[release] = settings if release == self._release else self._latest_keys.get(settings, settings)
         keys[None] = self._own_key(world, curve)
         trials: Trials = {}
@@ -167,7 +189,7 @@ class Journal:
                     key = str(entry.pop("key"))
                     number = int(entry.pop("trial"))
                     stored[key] = stored.pop(key, {})
-                    stored[key][number] = Score(**entry)
+                    stored[key][number] = Score(**{name: value for name, value in entry.items() if name not in _NAMES})
             except (ValueError, KeyError, TypeError, AttributeError):
                 advice = "delete it, and that trial will run again"
                 raise InputError(f"line {index} of {self.path} is damaged; {advice}") from None
@@ -181,4 +203,11 @@ def _settings(world: Any, curve: Curve, release: str, source: str) -> str:
         how.append(curve.code_rate)
     if curve.receiver:
         how.append(curve.receiver)
-    return hashlib.sha256(json.dumps([world, how], sort_keys=True, default=str).encode()).hexdigest()[:16]
+    if curve.propagation or curve.transmitter or curve.known_channel:
+        how += [curve.emulation, curve.known_channel]
+    return hashlib.sha256(json.dumps([world, how], sort_keys=True, default=as_json).encode()).hexdigest()[:16]
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

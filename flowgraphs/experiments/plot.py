@@ -1,5 +1,6 @@
 """A study's plot. A detector keeps its colour from panel to panel, and from study to study."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 from itertools import count, product
@@ -8,12 +9,15 @@ from textwrap import fill
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from blocks.files.whole_file import replacing
-from flowgraphs.experiments.study import BOUNDS, IDEALS, SUM_CAPACITY, Curve, Study, is_stream
+from blocks.report.style import own_style
+from flowgraphs.experiments.curve import BOUNDS, IDEALS, SUM_CAPACITY, Curve
+from flowgraphs.experiments.emulation import is_stream
+from flowgraphs.experiments.study import Study
 from flowgraphs.experiments.text import fonts_for, visible
 from otfs_dsp.detectors import DETECTORS
 
@@ -21,6 +25,8 @@ _AXIS_LABELS = {
     "nmse": "NMSE (dB)",
     "error_probability": "Error probability",
     "packet_loss": "Packet loss",
+    "ber": "Bit error rate",
+    "simulation.ebn0_db": "Eb/N0 (dB)",
     "throughput": "Packets delivered in a frame time",
     "bits_a_cell": "Bits delivered in a data cell",
     "simulation.load": "Load (bursts in a frame time)",
@@ -32,12 +38,18 @@ _AXIS_LABELS = {
     "link.array": "Antennas",
     "link.pilot_bins": "Pilot bins",
 }
-_PROBABILITIES = ("error_probability", "packet_loss")
-_TITLE_CHARACTERS = 22  # to two inches
+_PROBABILITIES = ("error_probability", "packet_loss", "ber")
+_TITLE_CHARACTERS = 105  # to an inch, at a font size of one point
+_COLUMN_INCHES = (
+    3.5  # of the IEEE's journals, which also ask for text of 8 points, and for fonts that are not of Type 3
+)
+_IN_PRINT = {"font.size": 8, "figure.titlesize": 8, "pdf.fonttype": 42, "lines.markersize": 4, "lines.linewidth": 1}
+_LEGEND_ROW_INCHES = 0.14
+_SHORT_LABEL = 20  # characters, of which two fit side by side in a column
 _COLOURS = ("#0072b2", "#cc79a7", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#8c564b", "#7f7f7f")
 _MARKERS = "osD^P<>X"
 _MAX_TICKS = 12
-_MARKER_SIZES = 9, 4  # points: the first curve's and the last's. Hollow, they nest where curves coincide.
+_MARKER_SIZES = 1.5, 0.67  # of the usual: the first curve's and the last's. Hollow, they nest where curves coincide.
 _ROW = 0.03  # of a panel's height: each curve's row in the band of points where nothing was seen
 _MAX_BAND = 0.3
 
@@ -45,40 +57,57 @@ _MAX_BAND = 0.3
 def plot_study(study: Study, estimates: np.ndarray, path: Path, bits: np.ndarray | None = None) -> None:
     """Draw [point, curve, (value, low, high)], with a panel for each that the curves name.
 
-    With `bits` a cell in the same form, each panel has another beside it.
+    With `bits` a cell in the same form, each panel has another beside it. A vector plot is a journal's column wide.
     """
-    words = [study.title, *(curve.panel + curve.label for curve in study.curves)]
-    families, missing = fonts_for("".join(words) + study.parameter)
+    words = [
+        study.title,
+        study.parameter,
+        *(c.panel + c.label for c in study.curves),
+        *(str(p.x) for p in study.points),
+    ]
+    families, missing = fonts_for("".join(words))
     curves = tuple(replace(c, label=visible(c.label, missing), panel=visible(c.panel, missing)) for c in study.curves)
-    metrics = {study.metric: estimates} if bits is None else {study.metric: estimates, "bits_a_cell": bits}
-    with rc_context({"font.family": families, "text.usetex": False}), replacing(path) as file:
-        _figure(replace(study, title=visible(study.title, missing), curves=curves), metrics).savefig(
-            file, format=path.suffix[1:], dpi=100
-        )
+    places = [visible(point.x, missing) if isinstance(point.x, str) else point.x for point in study.points]
+    order = list(range(len(places))) if isinstance(places[0], str) else np.argsort(places).tolist()
+    points = tuple(replace(study.points[p], x=places[p]) for p in order)
+    shown = replace(study, title=visible(study.title, missing), curves=curves, points=points)
+    metrics = {study.metric: estimates[order]} | ({} if bits is None else {"bits_a_cell": bits[order]})
+    in_column = path.suffix != ".png"
+    with own_style({"font.family": families} | (_IN_PRINT if in_column else {})), replacing(path) as file:
+        _figure(shown, metrics, in_column).savefig(file, format=path.suffix[1:], dpi=100)
 
 
-def _figure(study: Study, metrics: dict[str, np.ndarray]) -> Figure:
-    """Panels of one metric share their vertical scale."""
+def _figure(study: Study, metrics: dict[str, np.ndarray], in_column: bool) -> Figure:
+    """Panels of one metric share their vertical scale. They stand side by side, or else one below another."""
     panels = list(product(dict.fromkeys(curve.panel for curve in study.curves), metrics))
-    figure = Figure(figsize=(2 + 4.2 * len(panels), 5.6), layout="constrained")
-    lines_of_title = (fill(line, _TITLE_CHARACTERS * (1 + 2 * len(panels))) for line in study.title.splitlines())
-    figure.suptitle("\n".join(lines_of_title), parse_math=False)
     max_curves = max(Counter(curve.panel for curve in study.curves).values())
+    longest = max(len(_name(study, curve)) for curve in study.curves)
+    columns = 1 if in_column and longest > _SHORT_LABEL else 2
+    if in_column:
+        size = _COLUMN_INCHES, 0.3 + len(panels) * (2.6 + _LEGEND_ROW_INCHES * math.ceil(max_curves / columns))
+        layout = len(panels), 1
+    else:
+        size = 2 + 4.2 * len(panels), 5.6
+        layout = 1, len(panels)
+    figure = Figure(figsize=size, layout="constrained")
+    width = int(_TITLE_CHARACTERS * size[0] / rcParams["font.size"])
+    figure.suptitle("\n".join(fill(line, width) for line in study.title.splitlines()), parse_math=False)
     styles = _styles(study.curves)
+    x = np.array([p if isinstance(point.x, str) else point.x for p, point in enumerate(study.points)])
     first_of_metric: dict[str, Axes] = {}
     for place, (panel, metric) in enumerate(panels, 1):
-        axes = figure.add_subplot(1, len(panels), place, sharey=first_of_metric.get(metric))
+        axes = figure.add_subplot(*layout, place, sharey=first_of_metric.get(metric))
         first_of_metric.setdefault(metric, axes)
         shown = [c for c, curve in enumerate(study.curves) if curve.panel == panel]
-        x = np.array([point.x for point in study.points])
         band = _scale_probabilities(axes, metrics[metric], max_curves) if metric in _PROBABILITIES else None
+        sizes = np.linspace(*_MARKER_SIZES, len(shown)) * rcParams["lines.markersize"]
         lines = []
-        for row, (c, size) in enumerate(zip(shown, np.linspace(*_MARKER_SIZES, len(shown)), strict=True)):
-            style = {"markersize": size, "markerfacecolor": "none"} | styles[c]
+        for row, (c, marker_size) in enumerate(zip(shown, sizes, strict=True)):
+            style = {"markersize": marker_size, "markerfacecolor": "none"} | styles[c]
             height = None if band is None else band * (1 - (row + 1) / (len(shown) + 1))
             lines.append(_draw(axes, x, metrics[metric][:, c], style, height))
-        _label(axes, study, panel, metric)
-        _legend(axes, lines, [study.curves[c].label for c in shown])
+        _label(axes, study, panel, metric, x)
+        _legend(axes, lines, [_name(study, study.curves[c]) for c in shown], columns)
     return figure
 
 
@@ -89,7 +118,9 @@ def _scale_probabilities(axes: Axes, estimates: np.ndarray, curves: int) -> floa
     """
     value, low, high = np.moveaxis(estimates, -1, 0)
     seen = value > 0
-    bottom = 10 ** np.floor(np.log10(np.nanmin(low[seen] if seen.any() else np.append(high, 0.1))))
+    bottom = 10 ** np.floor(
+        np.log10(np.nanmin(np.maximum(low, value / 100)[seen] if seen.any() else np.append(high, 0.1)))
+    )
     top = 1.5
     band = min(_ROW * (curves + 1), _MAX_BAND) if (value == 0).any() else 0.0
     axes.set_yscale("log")
@@ -103,7 +134,7 @@ def _scale_probabilities(axes: Axes, estimates: np.ndarray, curves: int) -> floa
     return band
 
 
-def _label(axes: Axes, study: Study, panel: str, metric: str) -> None:
+def _label(axes: Axes, study: Study, panel: str, metric: str, x: np.ndarray) -> None:
     """A panel's title, axes and grid."""
     trials = sorted({curve.trials for curve in study.curves if curve.panel == panel})
     counts = " to ".join(map(str, dict.fromkeys([trials[0], trials[-1]])))
@@ -111,16 +142,24 @@ def _label(axes: Axes, study: Study, panel: str, metric: str) -> None:
     title = "\n".join(filter(None, [panel, f"{counts} {unit} a point, 95% intervals"]))
     axes.set_title(title, fontsize="medium", parse_math=False)
     axes.set(xlabel=_AXIS_LABELS.get(study.parameter, study.parameter), ylabel=_AXIS_LABELS[metric])
-    x = np.array([point.x for point in study.points])
-    if len(x) <= _MAX_TICKS and x.dtype.kind == "i":
+    if isinstance(study.points[0].x, str):
+        axes.set_xticks(x, [str(point.x) for point in study.points], parse_math=False)
+        axes.set_xlabel(study.parameter)
+    elif len(x) <= _MAX_TICKS and x.dtype.kind == "i":
         axes.set_xticks(x)
     axes.grid(alpha=0.3)
 
 
-def _legend(axes: Axes, lines: list[Any], labels: list[str]) -> None:
+def _name(study: Study, curve: Curve) -> str:
+    """A curve's label. One that was told the channel says so, unless its own words do."""
+    is_unsaid = curve.known_channel and "known" not in (study.title + curve.panel + curve.label).lower()
+    return f"{curve.label} (channel known)" if is_unsaid else curve.label
+
+
+def _legend(axes: Axes, lines: list[Any], labels: list[str], columns: int) -> None:
     """The labels go in afterwards: Matplotlib would drop one that starts with an underscore, and read $ as maths."""
-    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15), "ncols": 2}
-    legend = axes.legend(lines, ["label"] * len(lines), **place, fontsize="small", frameon=False, handlelength=4)
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "ncols": columns}
+    legend = axes.legend(lines, ["label"] * len(lines), **place, fontsize="small", frameon=False, handlelength=3)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
 
@@ -156,4 +195,4 @@ def _draw(axes: Axes, x: np.ndarray, estimates: np.ndarray, style: dict[str, Any
         thin: dict[str, Any] = style | {"markersize": 5, "linewidth": 0.8}
         axes.plot(x, heights, **thin, transform=axes.get_xaxis_transform())
         value = np.where(value > 0, value, np.nan)
-    return axes.errorbar(x, value, [value - low, high - value], linewidth=1.3, elinewidth=0.8, capsize=2, **style)
+    return axes.errorbar(x, value, [value - low, high - value], elinewidth=0.8, capsize=2, **style)

@@ -1,73 +1,61 @@
-"""A study: one scenario, one parameter that varies, and the detectors to compare. See docs/experiments.md."""
+"""A study: one scenario, one parameter that varies, and the curves to compare. See docs/experiments.md."""
 
+import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, Self
 
-from blocks import Domain
 from blocks.files.link_file import TABLES, check_tables, read_toml, table
 from blocks.receiver.chain import receiver_stages
 from blocks.runtime.user_code import digests, forget_if_edited, user_modules
+from flowgraphs.experiments.curve import (
+    BOUNDS,
+    IDEALS,
+    OPTION_TABLES,
+    SUM_CAPACITY,
+    Curve,
+    check_trials,
+    files_named,
+    parse_curves,
+)
+from flowgraphs.experiments.emulation import is_stream, own_transmitter, world_of
 from flowgraphs.experiments.own_receiver import OwnReceiver
 from flowgraphs.scenario import Scenario, parse_scenario
 from otfs_dsp import InputError
 from otfs_dsp.detectors import make_detector
-from otfs_dsp.errors import check_flag, check_integer, check_names
-from otfs_dsp.link import GMSK_CODE_RATES
+from otfs_dsp.errors import check_integer, check_names
 
 STUDIES = Path(__file__).with_name("studies")
 PAPER_STUDIES = {name: STUDIES / f"{name}.toml" for name in ("kernels", "snr", "antennas", "overhead", "detection")}
 PACKET_STUDIES = {name: STUDIES / f"{name}.toml" for name in ("packets-snr", "packets-load", "packets-pass")}
 CROWD_STUDIES = {"detection-load": STUDIES / "detection-load.toml"}
+SHIPPED_STUDIES = PAPER_STUDIES | PACKET_STUDIES | CROWD_STUDIES | {"ofdm": STUDIES / "ofdm.toml"}
 PACKET_METRICS = ("packet_loss", "throughput")
-METRICS = ("nmse", "error_probability", *PACKET_METRICS)
-BOUNDS = ("support-bound", "parametric-bound")
-TRUE_CHANNEL = "true-channel"
-SUM_CAPACITY = "sum-capacity"
-IDEALS = (*BOUNDS, TRUE_CHANNEL, SUM_CAPACITY)
-"""Curves that are worked out from the truth."""
+METRICS = ("nmse", "error_probability", *PACKET_METRICS, "ber")
 
-_TRAFFIC_KEYS = ("load", "messages_per_s")  # two ways to give one quantity
+_SYNONYMS = ("load", "messages_per_s"), ("snr_db", "ebn0_db")  # keys of [simulation] that give one quantity
 _MAX_VALUES = 10_000
 _QUICK_SHARE = 50  # a quick run has one in this many of the trials
 
 
 @dataclass(frozen=True)
-class Curve:
-    """One line of a plot. It has either a `detector`, which may be one of IDEALS, or a user's whole `receiver`.
-
-    A `code_rate` replaces the link's.
-    """
-
-    label: str
-    detector: str
-    trials: int
-    known_phase: bool = False
-    options: dict[str, Any] = field(default_factory=dict)
-    panel: str = ""
-    code_rate: str | None = None
-    receiver: str | None = None
-
-    @property
-    def algorithm(self) -> str:
-        """The name of its receiver or detector."""
-        return self.receiver or self.detector
-
-
-@dataclass(frozen=True)
 class Point:
-    """One value of the parameter, and the scenario there."""
+    """The scenario at one `value` of the parameter. `x` stands for that: a number, or else text."""
 
-    x: float
+    x: float | str
     scenario: Scenario
+    value: Any = None
 
 
 @dataclass(frozen=True)
 class Study:
-    """A study file, checked. Trial t of every point and curve is frame t of the emulator with this `seed`."""
+    """A study file, checked. Trial t of every point and curve is frame t of the emulator with this `seed`.
+
+    `inputs` are that file, and those that it names.
+    """
 
     name: str
     title: str
@@ -77,6 +65,7 @@ class Study:
     seed: int
     points: tuple[Point, ...]
     curves: tuple[Curve, ...]
+    inputs: tuple[Path, ...] = ()
 
     @property
     def frames(self) -> int:
@@ -98,8 +87,26 @@ class Study:
         """Whether its metric needs the packets."""
         return self.metric in PACKET_METRICS
 
+    def curves_at(self, point: Point) -> tuple[Curve, ...]:
+        """The curves, with their option's value there if that is what is swept.
+
+        It is swept in the curves that give that option; or, if none does, in all that have its stage.
+        """
+        name, _, key = self.parameter.partition(".")
+        if name not in OPTION_TABLES:
+            return self.curves
+        able = [curve for curve in self.curves if getattr(curve, OPTION_TABLES[name]) not in (None, *IDEALS)]
+        swept = [curve for curve in able if key in getattr(curve, name)] or able
+        if not swept:
+            raise InputError(f"no curve takes {name}, so {self.parameter} cannot be swept")
+        return tuple(
+            replace(curve, **{name: getattr(curve, name) | {key: point.value}}) if curve in swept else curve
+            for curve in self.curves
+        )
+
     def with_trials(self, trials: int) -> Self:
         """The same study, with this many trials for every curve."""
+        trials = check_trials(trials)
         return replace(self, trials=trials, curves=tuple(replace(curve, trials=trials) for curve in self.curves))
 
     def quick(self) -> Self:
@@ -109,7 +116,7 @@ class Study:
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
-    """Read a study file."""
+    """Read a study file. The modules that it names are imported, to check them."""
     path = Path(path)
     document = read_toml(path)
     try:
@@ -117,100 +124,86 @@ def load_study(path: str | os.PathLike[str]) -> Study:
         sweep = table(document, "sweep")
         check_names("[sweep] key", sweep, ("title", "metric", "parameter", "values", "trials", "seed"))
         metric = sweep.get("metric", "nmse")
-        parameter = sweep.get("parameter")
-        values = sweep.get("values")
         check_names("metric", [metric], METRICS)
-        if not isinstance(parameter, str) or not isinstance(values, list) or not values:
-            raise InputError('[sweep] needs a parameter, such as "simulation.snr_db", and a list of values')
-        if len(values) > _MAX_VALUES:
-            raise InputError(f"[sweep] has {len(values):,} values; the limit is {_MAX_VALUES:,}")
-        trials = _trials(sweep.get("trials", 100))
-        points = tuple(_point(document, parameter, value, path.parent) for value in values)
-        curves = _curves(document.get("curve"), trials, metric)
-        for scenario in {(point.scenario.link, is_stream(point.scenario)): point.scenario for point in points}.values():
-            for curve in curves:
-                _check_suits(scenario, curve)
-        seed = check_integer("seed", sweep.get("seed", 0))
-        return Study(path.stem, str(sweep.get("title", path.stem)), metric, parameter, trials, seed, points, curves)
+        trials = check_trials(sweep.get("trials", 100))
+        study = Study(
+            name=path.stem,
+            title=str(sweep.get("title", path.stem)),
+            metric=metric,
+            parameter=sweep.get("parameter", ""),
+            trials=trials,
+            seed=check_integer("seed", sweep.get("seed", 0)),
+            points=_points(document, sweep.get("parameter"), sweep.get("values"), path.parent),
+            curves=parse_curves(document.get("curve"), trials, path.parent),
+            inputs=(path, *files_named(document, path.parent)),
+        )
+        _check_curves(study)
+        return study
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def is_stream(scenario: Scenario) -> bool:
-    """Whether its emulator gives a stream, in which the receiver has to find the frames or bursts."""
-    return scenario.emulator()[1].output.domain is Domain.STREAM
+def _points(document: Mapping[str, Any], parameter: Any, values: Any, folder: Path) -> tuple[Point, ...]:
+    """Values that are no numbers, or that the same number would stand for, are told apart by their text."""
+    if not isinstance(parameter, str) or not isinstance(values, list) or not values:
+        raise InputError('[sweep] needs a parameter, such as "simulation.snr_db", and a list of values')
+    if len(values) > _MAX_VALUES:
+        raise InputError(f"[sweep] has {len(values):,} values; the limit is {_MAX_VALUES:,}")
+    scenarios = [_scenario(document, parameter, value, folder) for value in values]
+    places = values
+    if parameter == "link.array":
+        places = [scenario.link.antennas for scenario in scenarios]
+    elif parameter == "link.code_rate":
+        places = [float(Fraction(scenario.link.code_rate)) for scenario in scenarios]
+    if not all(type(x) in (int, float) for x in places) or len(set(places)) < len(places):
+        places = [value if isinstance(value, str) else json.dumps(value, default=str) for value in values]
+    if repeated := [value for index, value in enumerate(values) if value in values[:index]]:
+        raise InputError(f"[sweep] has the value {repeated[0]!r:.40} twice")
+    return tuple(map(Point, places, scenarios, values))
+
+
+def _scenario(document: Mapping[str, Any], parameter: str, value: Any, folder: Path) -> Scenario:
+    """The scenario of a document in which the parameter has this value."""
+    name, _, key = parameter.partition(".")
+    check_names("table in the parameter", [name], (*TABLES, *OPTION_TABLES))
+    if name in OPTION_TABLES:
+        return parse_scenario(document, folder)
+    replaced = next((keys for keys in _SYNONYMS if name == "simulation" and key in keys), ())
+    changed = {other: given for other, given in table(document, name).items() if other not in replaced} | {key: value}
+    if parameter == "link.pilot_bins":  # a short pilot cannot span the whole guard
+        guard_bins = changed.get("guard_bins", Scenario().link.guard_bins)
+        changed["guard_bins"] = min(guard_bins, check_integer(key, value, 1) - 1)
+    return parse_scenario({**document, name: changed}, folder)
+
+
+def _check_curves(study: Study) -> None:
+    """Refuse now what would fail at some point of the run."""
+    for curve in study.curves:
+        if curve.detector in BOUNDS and study.metric != "nmse":
+            raise InputError(f"{curve.detector} is a bound on nmse, not on {study.metric}")
+        if curve.detector == SUM_CAPACITY and not study.decodes:
+            raise InputError(f"{curve.detector} is a bound on {' or '.join(PACKET_METRICS)}, not on {study.metric}")
+        for name in curve.names:
+            forget_if_edited(digests(user_modules(name)))
+    is_of_options = study.parameter.partition(".")[0] in OPTION_TABLES
+    kinds = {
+        (point.scenario.link, is_stream(point.scenario), is_of_options and point.x): point for point in study.points
+    }
+    for point in kinds.values():
+        for curve in study.curves_at(point):
+            _check_suits(world_of(point.scenario, curve), curve)
 
 
 def _check_suits(scenario: Scenario, curve: Curve) -> None:
-    """Refuse now what would fail at that point of the run."""
+    """Build a curve's stages for a scenario."""
     if is_stream(scenario) and (curve.known_phase or curve.detector in IDEALS):
         what = "known_phase" if curve.known_phase else curve.detector
         raise InputError(f"{what} needs frames at the link's rate, and this scenario gives a stream")
-    emulated = scenario.emulator()[1].output
+    transmitter, channel = scenario.emulator()
+    if curve.transmitter:
+        own_transmitter(curve, transmitter)
     if curve.receiver:
-        OwnReceiver(curve.receiver, curve.options, emulated)
+        OwnReceiver(curve, channel)
     elif curve.detector not in IDEALS:
-        receiver_stages(emulated, detector=curve.detector, options=curve.options, decode=False)
-
-
-def _trials(value: Any) -> int:
-    """A count, which TOML makes a float if it is written as 1e4."""
-    return check_integer("trials", int(value) if isinstance(value, float) and value.is_integer() else value, 1)
-
-
-def _point(document: Mapping[str, Any], parameter: str, value: Any, folder: Path) -> Point:
-    """The scenario of a document in which the parameter has this value."""
-    name, _, key = parameter.partition(".")
-    check_names("table in the parameter", [name], TABLES)
-    changed = table(document, name) | {key: value}
-    if name == "simulation" and key in _TRAFFIC_KEYS:
-        changed = {other: given for other, given in changed.items() if other == key or other not in _TRAFFIC_KEYS}
-    if parameter == "link.pilot_bins":  # a short pilot cannot span the whole guard
-        changed["guard_bins"] = min(
-            changed.get("guard_bins", Scenario().link.guard_bins), check_integer(key, value, 1) - 1
-        )
-    scenario = parse_scenario({**document, name: changed}, folder)
-    as_numbers = {"link.array": scenario.link.antennas, "link.code_rate": float(Fraction(scenario.link.code_rate))}
-    x = as_numbers.get(parameter, value)
-    if not isinstance(x, int | float):
-        raise InputError(f"the values of {parameter} are not numbers, so they cannot be plotted")
-    return Point(x, scenario)
-
-
-def _curves(tables: Any, trials: int, metric: str) -> tuple[Curve, ...]:
-    if not isinstance(tables, list) or not tables or not all(isinstance(entry, dict) for entry in tables):
-        raise InputError("a study needs at least one [[curve]]")
-    curves = tuple(_curve(entry, trials, metric) for entry in tables)
-    if len({(curve.panel, curve.label) for curve in curves}) < len(curves):
-        raise InputError("two curves have the same label; give each a `label` of its own")
-    return curves
-
-
-def _curve(entry: dict[str, Any], trials: int, metric: str) -> Curve:
-    """One [[curve]] table, checked. `trials` is the study's count."""
-    check_names("[[curve]] key", entry, [item.name for item in fields(Curve)])
-    if ("detector" in entry) == ("receiver" in entry):
-        raise InputError("a [[curve]] needs either a detector or a receiver")
-    algorithm = str(entry.get("receiver", entry.get("detector")))
-    curve = Curve(
-        label=str(entry.get("label", algorithm)),
-        detector=algorithm if "detector" in entry else "",
-        trials=_trials(entry.get("trials", trials)),
-        known_phase=check_flag("known_phase", entry.get("known_phase", False)),
-        options=table(entry, "options"),
-        panel=str(entry.get("panel", "")),
-        code_rate=entry.get("code_rate"),
-        receiver=algorithm if "receiver" in entry else None,
-    )
-    if curve.detector in BOUNDS and metric != "nmse":
-        raise InputError(f"{algorithm} is a bound on nmse, not on {metric}")
-    if curve.detector == SUM_CAPACITY and metric not in PACKET_METRICS:
-        raise InputError(f"{algorithm} is a bound on {' or '.join(PACKET_METRICS)}, not on {metric}")
-    if "code_rate" in entry:
-        check_names("code_rate", [curve.code_rate], GMSK_CODE_RATES)
-    if "receiver" in entry and (":" not in algorithm or curve.known_phase):
-        raise InputError('a receiver is named as "module:name", and takes no known_phase')
-    forget_if_edited(digests(user_modules(algorithm)))
-    if "detector" in entry and algorithm not in IDEALS:
-        make_detector(algorithm, **curve.options)
-    return curve
+        make_detector(curve.detector, **curve.options)
+        receiver_stages(channel.output, detector=curve.detector, options=curve.options, decode=False)

@@ -9,7 +9,7 @@ from contextlib import suppress
 log = logging.getLogger("otfs")
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")  # noqa: RUF001 (spreadsheets take the wide forms too)
-_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?(e[+-]\d+)?")
 _USUAL_FONT = "DejaVu Sans"
 
 

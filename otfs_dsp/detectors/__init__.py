@@ -1,6 +1,5 @@
 """Detectors: from a frame's pilot window to the active devices and their channels."""
 
-import importlib
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
@@ -18,6 +17,7 @@ from otfs_dsp.detectors.parameters import detection_from_channel
 from otfs_dsp.detectors.pursuit import Pursuit
 from otfs_dsp.devices import Detection
 from otfs_dsp.errors import InputError, check_names
+from otfs_dsp.naming import call, check_options, import_name
 
 __all__ = ["DETECTORS", "ConvSblGamp", "CoupledPrior", "TdsblCf", "detection_from_channel", "make_detector"]
 
@@ -62,28 +62,6 @@ def make_detector(
     return partial(found, **options) if options else found
 
 
-def import_name(what: str, name: str) -> Any:
-    """The function or class that "module:name" names. `what` says what it is for, should it be missing."""
-    module, _, attribute = name.partition(":")
-    try:
-        found = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise InputError(f"cannot load the {what} {name!r}: {error}") from None
-    if not callable(found):
-        raise InputError(f"the {what} {name!r} is neither a function nor a class")
-    return found
-
-
-def check_options(name: str, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
-    """Refuse an option that a user's function or class does not take, before it fails in mid-run."""
-    try:
-        parameters = inspect.signature(function).parameters
-    except ValueError:  # compiled code may have no signature
-        return
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        check_names(f"{name} option", options, parameters)
-
-
 def _find(algorithm: str | Algorithm | type) -> Any:
     if callable(algorithm):
         return algorithm
@@ -98,8 +76,7 @@ def _build(kind: Any, name: str, preset: Mapping[str, Any], options: Mapping[str
     if issubclass(kind, CoupledPrior):
         raise InputError(f"{name} is a prior, not a detector: set it as `prior` in a subclass of ConvSblGamp")
     if not issubclass(kind, GreedyDetector):
-        check_options(name, kind, options)
-        return kind(**options)
+        return call(name, kind, (), options, {})
     if inspect.get_annotations(kind) and "__init__" not in vars(kind):
         dataclass(frozen=True, kw_only=True)(kind)
     parameters = inspect.signature(kind).parameters

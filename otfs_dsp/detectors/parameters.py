@@ -9,7 +9,7 @@ import numpy as np
 
 from otfs_dsp.angle import from_angle
 from otfs_dsp.devices import Detection, Device, Path
-from otfs_dsp.errors import InputError
+from otfs_dsp.errors import InputError, check_integer
 from otfs_dsp.kernels.dft import dft_matrix
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
@@ -23,13 +23,16 @@ _NEWTON_STEPS = 3  # from there, enough for single precision
 
 def detection_from_channel(link: Link, ids: Sequence[int], channel: np.ndarray) -> Detection:
     """The Detection of these devices, with paths read off their estimated H [device, l < Mt, k, ay, az]."""
+    ids = [check_integer("each of ids", device, 0, link.devices - 1) for device in ids]
     channel = np.asarray(channel, np.complex64)
     shape = len(ids), link.pilot_bins, link.doppler_bins, *link.array
-    if channel.shape != shape or len(set(ids)) < len(ids) or not all(0 <= device < link.devices for device in ids):
-        raise InputError(f"a detection needs distinct device ids, and a channel of shape {shape}, not {channel.shape}")
+    if len(set(ids)) < len(ids):
+        raise InputError("ids names a device twice")
+    if channel.shape != shape:
+        raise InputError(f"channel must have the shape {shape} for {len(ids)} ids, not {channel.shape}")
     order = np.argsort(ids).astype(int)
     paths = paths_of_rows(link, [np.arange(link.pilot_bins)] * len(ids), list(channel))
-    return Detection(tuple(Device(int(ids[i]), paths[i]) for i in order), channel[order])
+    return Detection(tuple(Device(ids[i], paths[i]) for i in order), channel[order])
 
 
 def paths_of_rows(

@@ -90,7 +90,7 @@ class SensingOperator:
         return constant(self._atoms_of(np.ones(len(self.taps), bool)).transpose(1, 2, 0))
 
     def matrix(self) -> np.ndarray:
-        """X itself, [(n, f), (row, k)], in double precision. Only the plain versions of the algorithms form it."""
+        """These columns of X in the spectrum, [(n, f), (row, k)], as complex128. `problem.py` has the paper's X."""
         tones = dft_matrix(self.link.doppler_bins, +1, False).astype(complex)
         return (self.atoms[..., None] * tones[:, None, None, :]).reshape(self.link.pilot_cells, -1)
 

@@ -95,7 +95,9 @@ def _averager(count: int) -> np.ndarray:
 def check_calibration(link: Link, gains: np.ndarray) -> np.ndarray:
     """The antennas' complex gains as [antenna], from [antenna] or [ny, nz]."""
     gains = np.asarray(gains)
-    if gains.shape not in (link.array, (link.antennas,)) or gains.dtype.kind not in "iufc":
+    if gains.dtype.kind not in "iufc":
+        raise InputError(f"a calibration must be numbers, not {gains.dtype}")
+    if gains.shape not in (link.array, (link.antennas,)):
         raise InputError(f"a calibration is one number for each antenna, shape {link.array}, not {gains.shape}")
     if not np.isfinite(gains).all() or not gains.all():
         raise InputError("a calibration's gains must be finite, and none may be zero")

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 
@@ -30,6 +30,8 @@ _pools: dict[int, ThreadPoolExecutor] = {}  # by process id, since a forked chil
 
 def kernel(function: Function, **options: bool | str) -> Function:
     """Decorates a function that Python calls. Numba compiles it on first use, and the result is kept on disk."""
+    if numba.config.DISABLE_JIT:
+        return cast(Function, _refuse)
     return compile_with_cache(function, _record(function, options))
 
 
@@ -44,6 +46,10 @@ def inlined(function: Function) -> Function:
 
 
 bare = kernel  # a released name
+
+
+def _refuse(*_: Any) -> NoReturn:
+    raise OSError("NUMBA_DISABLE_JIT is set, and our kernels use vector instructions that Python lacks; unset it")
 
 
 def _record(function: Any, extra: dict[str, Any]) -> dict[str, Any]:

@@ -73,8 +73,10 @@ def decode_packet(link: Link, device: int, cells: np.ndarray) -> bytes | None:
     check_payload(link, b"")
     cells = np.asarray(cells)
     shape = link.data_bins, link.doppler_bins
-    if cells.shape != shape or cells.dtype.kind not in "iufc":
-        raise InputError(f"the data cells of this link are numbers of shape {shape}, not {cells.dtype} {cells.shape}")
+    if cells.dtype.kind not in "iufc":
+        raise InputError(f"the data cells must be numbers, not {cells.dtype}")
+    if cells.shape != shape:
+        raise InputError(f"the data cells of this link have shape {shape}, not {cells.shape}")
     if not np.isfinite(cells).all():
         raise InputError("the data cells must be finite")
     packet = ReceivedPacket(link, device, cells / (np.abs(cells).max() or 1))

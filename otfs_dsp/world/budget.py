@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from otfs_dsp.errors import InputError, check_number
+from otfs_dsp.errors import InputError, check_number, make_plain
 from otfs_dsp.link import SPEED_OF_LIGHT, Link
 from otfs_dsp.sensitivity import threshold_db
 from otfs_dsp.sync.search_effort import search_cost_db
@@ -42,6 +42,7 @@ class LinkBudget:
     loss_db: float = 0.0
 
     def __post_init__(self) -> None:
+        make_plain(self, LinkBudget)
         check_number("power_dbm", self.power_dbm, -50, 100)
         check_number("device_gain_dbi", self.device_gain_dbi, -50, 80)
         check_number("element_gain_dbi", self.element_gain_dbi, -50, 80)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from otfs_dsp.devices import Path
-from otfs_dsp.errors import InputError, check_integer, check_names, check_number
+from otfs_dsp.errors import InputError, check_integer, check_names, check_number, make_plain
 from otfs_dsp.frontend.cleaning import check_calibration, dc_offset  # noqa: F401 (they were released here)
 from otfs_dsp.link import Link
 
@@ -70,6 +70,7 @@ class Impairments:
     tcxo_ppm: float = 0.0
 
     def __post_init__(self) -> None:
+        make_plain(self, Impairments)
         check_number("gain_error_db", self.gain_error_db, 0, 40)
         check_number("phase_error_deg", self.phase_error_deg, 0, 180)
         check_number("dc_offset", self.dc_offset, 0, 1e6)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from otfs_dsp.devices import Path
-from otfs_dsp.errors import InputError, check_flag, check_integer, check_names, check_number
+from otfs_dsp.errors import InputError, check_flag, check_id, check_names, check_number, make_plain
 from otfs_dsp.geometry.coverage import passes
 from otfs_dsp.geometry.elements import is_file_name
 from otfs_dsp.geometry.omm import as_utc
@@ -26,7 +26,7 @@ from otfs_dsp.geometry.orbit import (
     sight,
     vantage,
 )
-from otfs_dsp.link import SPEED_OF_LIGHT, Link
+from otfs_dsp.link import ID_BYTES, SPEED_OF_LIGHT, Link
 from otfs_dsp.multipath import Multipath
 from otfs_dsp.world import sites
 from otfs_dsp.world.budget import LinkBudget
@@ -38,6 +38,7 @@ _SITES_STREAM = 4  # keeps the draws of devices' places apart from all others
 _CHECKED_FRAMES = 50  # `concerns` looks at this many frames,
 _CHECKED_DEVICES = 100  # and this many devices: a judgement, which takes a fraction of a second
 _LOWEST_CARRIER_HZ = 30e6  # the ionosphere turns back most of what is lower
+_HIGH_SKY_DEG = 45  # fades that stop below this cannot stand for the sky overhead; a judgement
 _MEASURED_REACH_DEG = 5  # a judgement: measured fades say little of an elevation that is further than this from them
 _UNIX_EPOCH = datetime(1970, 1, 1)
 _LATER_KEYS = "satellite", "footprint", "shadowing", "attitude_error_deg"  # that format version 1 lacks
@@ -96,6 +97,7 @@ class SatellitePass:
     attitude_error_deg: float = 0.0
 
     def __post_init__(self) -> None:
+        make_plain(self, SatellitePass)
         limits = {
             "start_s": (-1e8, 1e8),
             "interval_s": (0, 1e6),
@@ -220,6 +222,9 @@ class SatellitePass:
             lowest_deg = self.shadows.rows[0][0]
             if lowest_deg > self.min_elevation_deg + _MEASURED_REACH_DEG:
                 doubts.append(f"no fade was measured below {lowest_deg:g} degrees, so those from there are used")
+            highest_deg = self.shadows.rows[-1][0]
+            if highest_deg < _HIGH_SKY_DEG:
+                doubts.append(f"no fade was measured above {highest_deg:g} degrees, so those from there are used")
         return doubts
 
     def concerns(self, link: Link, frames: int, tcxo_hz: float = 0.0) -> list[str]:
@@ -324,8 +329,7 @@ class SatellitePass:
         if self.places is None:
             return {}
         if isinstance(self.places, Mapping) and self.places:
-            ids = (int(key) if str(key).isdecimal() else key for key in self.places)
-            return dict(zip((check_integer("an id of places", key) for key in ids), self.places.values(), strict=True))
+            return {check_id("an id of places", key, 256**ID_BYTES): place for key, place in self.places.items()}
         places: Any = self.places if isinstance(self.places, list | tuple) and self.places else [self.places]
         return dict(enumerate(places))
 

@@ -116,7 +116,7 @@ def shadowing_of(given: Any) -> Shadowing | None:
             raise InputError(
                 f"shadowing, {given!r:.60}, is no name; if it is a file, give its rows, or use a link file"
             )
-        check_names("shadowing", [given], NAMES)
+        check_names("shadowing", [given], (*NAMES, "FILE.csv"))
         return SURROUNDINGS.get(given)
     return given if isinstance(given, MeasuredFades) else MeasuredFades(given)
 

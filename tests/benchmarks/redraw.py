@@ -7,7 +7,7 @@ import numpy as np
 
 from flowgraphs.experiments import load_study
 from flowgraphs.experiments.plot import plot_study
-from flowgraphs.experiments.study import CROWD_STUDIES, PACKET_STUDIES, PAPER_STUDIES
+from flowgraphs.experiments.study import SHIPPED_STUDIES
 from tests.support import ROOT
 
 
@@ -26,5 +26,5 @@ def redraw(study, table):
 
 
 if __name__ == "__main__":
-    for name, path in (PAPER_STUDIES | PACKET_STUDIES | CROWD_STUDIES).items():
+    for name, path in SHIPPED_STUDIES.items():
         redraw(load_study(path), ROOT / f"docs/results/{name}.csv")

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from blocks import (
+    CollectingSink,
     DeviceTransmitter,
+    Flowgraph,
     Framer,
     LeoChannel,
     Resampler,
@@ -13,6 +15,7 @@ from blocks import (
 from blocks.device_transmitter import bursts_of
 from otfs_dsp import (
     Impairments,
+    InputError,
     Multipath,
     Path,
     propagate,
@@ -128,3 +131,41 @@ def test_each_device_keeps_its_own_tcxo_error():
     hertz = [error for _, error in errors]
     assert len(errors) == len(dict(errors)) > 25
     assert -4e3 <= min(hertz) < -3e3 and 3e3 < max(hertz) <= 4e3
+
+
+class Given:
+    def __init__(self, *paths):
+        self.paths = paths
+
+    def draw(self, *_):
+        return self.paths
+
+
+@pytest.mark.parametrize(
+    ("tap", "doppler_hz", "cosine", "words"),
+    [
+        (13, 0, 0, "delay of 13 samples"),
+        (-1, 0, 0, "delay of -1"),
+        (3, 5e4, 0, "Doppler of 50000"),
+        (3, 0, 1.5, "cosine"),
+    ],
+)
+def test_a_path_beyond_the_links_limits_is_named_once_whoever_drew_it(tap, doppler_hz, cosine, words, caplog):
+    path = Path(np.array(tap / SMALL.sample_rate), doppler_hz, np.complex64(1), np.array([cosine, 0]))
+    list(through(DeviceTransmitter(SMALL, 3), LeoChannel(SMALL, propagation=Given(path))))
+    assert len(caplog.records) == 1 and words in caplog.text
+
+
+@pytest.mark.parametrize("path", [(0, 0, 1), Path(0, np.nan, 1, (0, 0)), Path(0, 0, 1, (0,))])
+def test_what_is_no_path_is_refused(path):
+    with pytest.raises(InputError, match=r"Given\.draw must give Paths"):
+        list(through(DeviceTransmitter(SMALL), LeoChannel(SMALL, propagation=Given(path))))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_two_channels_with_one_seed_are_named(seed, caplog):
+    graph, source = Flowgraph(), DeviceTransmitter(SMALL)
+    for channel in LeoChannel(SMALL), LeoChannel(SMALL, seed=seed):
+        graph.connect(source, channel, CollectingSink())
+    graph.run()
+    assert ("the same noise" in caplog.text) == (seed == 0)

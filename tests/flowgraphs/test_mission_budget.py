@@ -80,6 +80,12 @@ def test_the_share_that_closes_is_that_of_the_emulators_devices(shadowing):
     assert closing.mean() == pytest.approx(result["share_closing"], abs=0.035)
 
 
+def test_it_warns_of_a_burst_too_long_for_a_radio_and_of_fades_that_may_be_in_radians():
+    assert "a burst is 319 bytes" in warnings_of(replace(SENSOR, link=replace(SENSOR.link, doppler_bins=30)))
+    in_radians = replace(SENSOR.propagation, shadowing=[(0.5, 9), (1.5, 2)])
+    assert "no fade was measured above 1.5 degrees" in warnings_of(replace(SENSOR, propagation=in_radians))
+
+
 def test_the_time_in_view_adds_up():
     result = budget_of(Scenario(SENSOR.link, propagation=sky_with(tle=tle(), centre=(48, 11))))
     seconds = [row["duration_s"] for row in result["passes"]]

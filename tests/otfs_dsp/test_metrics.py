@@ -11,8 +11,10 @@ from otfs_dsp import (
     propagate,
     score,
 )
+from otfs_dsp.channel import angle_channel
 from otfs_dsp.metrics import device_snr_db, energy
 from tests.blocks.fleets import FLEET, PATH, compact_frame
+from tests.support import SMALL
 
 
 @pytest.mark.parametrize(
@@ -43,3 +45,15 @@ def test_a_devices_snr_is_the_power_of_its_paths_together(direction):
     waveform = np.exp(2j * np.pi * np.random.default_rng(7).random(FLEET.frame_samples)) / FLEET.pilot_cells**0.5
     power = energy(propagate(FLEET, [(waveform, paths)], 240e3)) / (2 * FLEET.frame_samples * FLEET.antennas)
     assert device_snr_db(FLEET, Device(1, tuple(paths)), 0.01) == pytest.approx(10 * np.log10(power / 0.01), abs=0.2)
+
+
+def test_a_path_past_the_pilots_taps_is_all_error():
+    near, late = (Path(tap / SMALL.sample_rate, 1e3, 0.7, (0.3, 0.2)) for tap in (3, SMALL.delay_bins + 3))
+    found = Detection((Device(1, (near,)),), angle_channel(SMALL, [near])[None])
+    assert score(SMALL, [Device(1, (near, late))], found).nmse_sum == pytest.approx(0.5, abs=1e-3)
+
+
+def test_a_repeated_packet_is_received_once():
+    device = Device(1, packet=Packet(b"a"))
+    total = score(SMALL, [device], Detection((device, device), np.array([angle_channel(SMALL, [])] * 2)))
+    assert (total.packets_received, total.false_alarms, total.packet_loss) == (1, 1, 0)

@@ -8,7 +8,7 @@ import pytest
 from blocks import Block, BurstReceiver, Detector, Domain, PacketDecoder, Port
 from flowgraphs import Scenario
 from flowgraphs.experiments import load_study, plot, run_study
-from flowgraphs.experiments.study import Curve
+from flowgraphs.experiments.curve import Curve
 from flowgraphs.experiments.trial import run_trial
 from otfs_dsp import InputError, Packet
 from otfs_dsp.detectors import ConvSblGamp

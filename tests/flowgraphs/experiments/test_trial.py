@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from flowgraphs import Scenario
-from flowgraphs.experiments import load_study, run_study, trial
+from flowgraphs.experiments import emulation, load_study, run_study, trial
+from flowgraphs.experiments.curve import Curve
 from flowgraphs.experiments.results import estimate
-from flowgraphs.experiments.study import Curve
 from otfs_dsp import Device, InputError, Link, Multipath, Path, Score
 from otfs_dsp.capacity import sum_capacity
 from tests.support import SMALL, write_link
@@ -21,7 +21,7 @@ PURSUIT = Curve("", "pursuit", 1)
 
 @pytest.mark.parametrize(("snr_db", "share"), [(15, 1), (-40, 0)])
 def test_an_unslotted_trial_counts_the_bursts_between_its_margins(monkeypatch, snr_db, share):
-    monkeypatch.setattr(trial, "UNSLOTTED_STRETCH", 5)
+    monkeypatch.setattr(emulation, "UNSLOTTED_STRETCH", 5)
     scenario = Scenario(BURSTS, Multipath(paths=1), snr_db=snr_db, load=0.8)
     sent = [len(frame.truth) for frame in scenario.emulator(13, seed=3)[0]]
     (result,) = trial.run_trial(scenario, 0, 3, [PURSUIT], True)

@@ -11,12 +11,12 @@ from typer.testing import CliRunner
 from blocks import Detector
 from flowgraphs.cli import build_app
 from otfs_dsp import InputError
-from otfs_dsp.detectors import ConvSblGamp, CoupledPrior, TdsblCf, make_detector
+from otfs_dsp.detectors import DETECTORS, ConvSblGamp, CoupledPrior, TdsblCf, make_detector
 from otfs_dsp.detectors.paper.covariance_free import CovarianceFree
 from otfs_dsp.detectors.paper.plain import PlainConvSblGamp
 from otfs_dsp.detectors.paper.rows import Start
 from otfs_dsp.metrics import energy
-from tests.support import SMALL, angle_frames, write_link
+from tests.support import SMALL, angle_frames, detections, total_score, write_link
 
 BRIEFLY = {"iterations": 8, "tolerance": 0}
 LOPSIDED = [[0, 0.1, 0.3, 0, 0], [0.2, 0, 1, 0.4, 0.1], [0, 0, 0, 0, 0.2]]
@@ -160,3 +160,18 @@ def test_the_command_gives_a_subclass_its_options(tmp_path):
     for threshold, devices in ((0.5, 2), (1e9, 0)):
         run = CliRunner().invoke(build_app(), [*command, "--option", f"energy_threshold={threshold}"])
         assert len(json.loads(run.stdout)["devices"]) == devices, run.output
+
+
+class Overfitting(CoupledPrior):
+    def learn(self, mean, variance):
+        power = self.second_moment(mean, variance)
+        self.variance = (
+            power.sum(axis=2, keepdims=True) * power.sum(axis=1, keepdims=True) / power.sum(axis=(1, 2), keepdims=True)
+        )
+
+
+@pytest.mark.parametrize("active", [0, 2])
+@pytest.mark.parametrize("detector", [*DETECTORS, type("Own", (ConvSblGamp,), {"prior": Overfitting})])
+def test_a_fit_of_every_tap_calls_no_silent_device_active(detector, active):
+    result = total_score(detections(frames=1, detector=detector, options={"preset": "every-tap"}, active=active))
+    assert (result.misses, result.false_alarms) == (0, 0)
