@@ -5,6 +5,7 @@ Numba's own parallel back ends would not do: the default one aborts when two blo
 survive a fork.
 """
 
+import errno
 import math
 import os
 from collections.abc import Callable
@@ -49,7 +50,7 @@ bare = kernel  # a released name
 
 
 def _refuse(*_: Any) -> NoReturn:
-    raise OSError("NUMBA_DISABLE_JIT is set, and our kernels use vector instructions that Python lacks; unset it")
+    raise OSError(errno.ENOTSUP, "NUMBA_DISABLE_JIT is set, and our kernels cannot run as Python; unset it")
 
 
 def _record(function: Any, extra: dict[str, Any]) -> dict[str, Any]:

@@ -103,7 +103,7 @@ def test_the_threshold_is_where_packets_begin_to_arrive(rate):
 def test_bad_cells_are_refused():
     cells = encode_packet(SMALL, 0, b"hi")
     assert decode_packet(SMALL, 0, 0 * cells) is None
-    for bad, message in (cells.T, "have shape"), (cells * np.nan, "finite"), ("text", "have shape"):
+    for bad, message in (cells.T, "have shape"), (cells * np.nan, "finite"), ("text", "must be numbers"):
         with pytest.raises(InputError, match=message):
             decode_packet(SMALL, 0, bad)
 
