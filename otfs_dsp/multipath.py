@@ -35,6 +35,8 @@ def draw_paths(
         is_sound = False
     if not is_sound:
         raise InputError(f"{type(propagation).__name__}.draw must give Paths of finite numbers, not {drawn!r:.120}")
+    if any(abs(path.delay_s) >= 1 for path in paths):
+        raise InputError(f"{type(propagation).__name__}.draw gives a delay_s of a second or more; is it in samples?")
     return paths
 
 

@@ -17,9 +17,12 @@ def import_name(what: str, name: str) -> Any:
     """The function or class that "module:name" names. `what` says what it is for, should it be missing."""
     module, _, attribute = name.partition(":")
     try:
-        found = getattr(importlib.import_module(module), attribute)
+        loaded = importlib.import_module(module)
     except (ImportError, AttributeError, ValueError, TypeError, SyntaxError) as error:
         raise InputError(f"cannot load the {what} {name!r}: {error}") from None
+    if not hasattr(loaded, attribute):
+        raise InputError(f"cannot load the {what} {name!r}: {loaded!r} has no attribute {attribute!r}")
+    found = getattr(loaded, attribute)
     if not callable(found):
         raise InputError(f"the {what} {name!r} is neither a function nor a class")
     if module.partition(".")[0] not in {*OUR_PACKAGES, "__main__"}:

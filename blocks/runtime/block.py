@@ -99,7 +99,10 @@ class Block:
             self.prepare()
             self.start()
             for frames in steps:
-                yield from filter(None, self.work(*frames) or ())
+                given = self.work(*frames)
+                if isinstance(given, Frame):
+                    raise InputError(f"{self.name}.work must yield its frames, and it returns one")
+                yield from filter(None, given or ())
             yield from filter(None, self.finish() or ())
         finally:
             self.close()

@@ -74,6 +74,13 @@ def files_named(value: Any, folder: Path) -> Iterator[Path]:
             yield from filter(Path.is_file, [beside(folder, str(value))])
 
 
+def located(value: Any, folder: Path) -> Any:
+    """An option's value; or, if that names a file which is beside the study and not here, its path."""
+    if not isinstance(value, str) or "." not in value or any(files_named(value, Path())):
+        return value
+    return next(map(str, files_named(value, folder)), value)
+
+
 def parse_curves(tables: Any, trials: int, folder: Path) -> tuple[Curve, ...]:
     """The [[curve]] tables of a study in `folder`, whose own count is `trials`. Nothing is imported."""
     if not isinstance(tables, list) or not tables or not all(isinstance(entry, dict) for entry in tables):
@@ -105,15 +112,15 @@ def _curve(entry: dict[str, Any], trials: int, folder: Path) -> Curve:
         detector=str(entry.get("detector", "")),
         trials=check_trials(entry.get("trials", trials)),
         known_phase=check_flag("known_phase", entry.get("known_phase", False)),
-        options=table(entry, "options"),
+        options=_options(entry, "options", folder),
         panel=str(entry.get("panel", "")),
         code_rate=entry.get("code_rate"),
         receiver=entry.get("receiver"),
         known_channel=check_flag("known_channel", entry.get("known_channel", False)),
         propagation=entry.get("propagation"),
-        propagation_options=table(entry, "propagation_options"),
+        propagation_options=_options(entry, "propagation_options", folder),
         transmitter=entry.get("transmitter"),
-        transmitter_options=table(entry, "transmitter_options"),
+        transmitter_options=_options(entry, "transmitter_options", folder),
         files=_files(entry.get("files", []), folder),
     )
     if curve.receiver and curve.known_phase:
@@ -121,6 +128,10 @@ def _curve(entry: dict[str, Any], trials: int, folder: Path) -> Curve:
     if curve.known_channel and not curve.receiver:
         raise InputError(f'known_channel is for a receiver; to give ours the channel, use detector = "{TRUE_CHANNEL}"')
     return curve
+
+
+def _options(entry: dict[str, Any], name: str, folder: Path) -> dict[str, Any]:
+    return {key: located(value, folder) for key, value in table(entry, name).items()}
 
 
 def _files(names: Any, folder: Path) -> tuple[str, ...]:

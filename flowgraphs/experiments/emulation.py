@@ -5,7 +5,10 @@ from dataclasses import dataclass, fields, replace
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from blocks import Block, DeviceTransmitter, Domain, Frame, LeoChannel, Source
+from blocks.notices.log import notify
 from flowgraphs.experiments.curve import Curve
 from flowgraphs.scenario import Scenario
 from otfs_dsp import InputError, SatellitePass
@@ -110,7 +113,26 @@ def _own_frames(curve: Curve, ours: DeviceTransmitter, usual: list[Frame]) -> li
         sent = list(block.process(sent))
     if len(sent) != len(usual) or any(frame.domain is not Domain.WAVEFORMS for frame in sent):
         raise InputError(f"{curve.transmitter} must give a frame of {Domain.WAVEFORMS} for each frame time")
-    return [own.replace(number=at.number, sample_start=at.sample_start) for own, at in zip(sent, usual, strict=True)]
+    return [
+        own.replace(samples=_as_sent(curve, own), number=at.number, sample_start=at.sample_start)
+        for own, at in zip(sent, usual, strict=True)
+    ]
+
+
+def _as_sent(curve: Curve, frame: Frame) -> np.ndarray:
+    """A frame's waveforms, with zeros for the devices that are not in its truth, since those send nothing."""
+    samples = frame.samples
+    if frame.truth is not None and not frame.link.shared_pilots:
+        is_silent = ~np.isin(np.arange(frame.link.devices), [device.id for device in frame.truth])
+        if samples[:, is_silent].any():
+            text = (
+                f"{curve.transmitter} gives samples for devices that are not in the frame's truth; those are not sent"
+            )
+            notify("samples of silent devices", text, subject=())
+            samples = np.where(is_silent, 0, samples)
+    if not np.isfinite(samples).all():
+        raise InputError(f"{curve.transmitter} gives samples that are NaN or infinite")
+    return samples
 
 
 def _takes_any_keyword(kind: type) -> bool:

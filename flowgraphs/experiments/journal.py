@@ -76,21 +76,39 @@ class Journal:
         self.scores = [[self._gather(world, curve) for curve in curves] for world, curves in rows]
         if self.inherited:
             write_text(self._heir_path, f"{self._release} {self._code}\n")
+        self._rename_lines()
         self._announce(study)
 
     def add(self, point: int, curve: int, number: int, score: Score) -> None:
         """Keep the score of one trial."""
         self.scores[point][curve][number] = score
-        line = self._study.curves[curve]
-        entry = {"version": _VERSION, "key": self._keys[point][curve], "trial": number}
-        names = {"panel": line.panel, "curve": line.label, "point": self._study.points[point].x}
         with self.path.open("a") as file:
-            print(json.dumps(entry | names | asdict(score)), file=file)
+            print(self._line(point, curve, number, score), file=file)
 
     @property
     def keys_in_use(self) -> list[str]:
         """Those of the lines that the study's results come from."""
         return sorted({*chain(*self._keys), *(self._used & self._stored.keys())})
+
+    def _line(self, point: int, curve: int, number: int, score: Score) -> str:
+        named = self._study.curves[curve]
+        entry = {"version": _VERSION, "key": self._keys[point][curve], "trial": number}
+        names = {"panel": named.panel, "curve": named.label, "point": self._study.points[point].x}
+        return json.dumps(entry | names | asdict(score))
+
+    def _rename_lines(self) -> None:
+        """Give the trials that are reused the names of today's curves and points, a line for each that uses one."""
+        own = [
+            self._line(point, curve, number, score)
+            for point, keys in enumerate(self._keys)
+            for curve, key in enumerate(keys)
+            for number, score in self._stored.get(key, {}).items()
+        ]
+        lines = self.path.read_text().splitlines() if own else []
+        own_keys = set(chain(*self._keys))
+        renamed = [line for line in lines if json.loads(line)["key"] not in own_keys] + own
+        if set(renamed) != set(lines):
+            write_text(self.path, "".join(f"{line}\n" for line in renamed))
 
     def _own_key(self, world: Any, curve: Curve) -> str:
         return f"{_settings(world, curve, self._release, self._users_part(world, curve))}-{self._code}"

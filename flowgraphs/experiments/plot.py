@@ -48,6 +48,7 @@ _LEGEND_ROW_INCHES = 0.14
 _SHORT_LABEL = 20  # characters, of which two fit side by side in a column
 _COLOURS = ("#0072b2", "#cc79a7", "#e69f00", "#009e73", "#d55e00", "#56b4e9", "#8c564b", "#7f7f7f")
 _MARKERS = "osD^P<>X"
+_IDEALS_MARKERS = ".x+*1"
 _MAX_TICKS = 12
 _MARKER_SIZES = 1.5, 0.67  # of the usual: the first curve's and the last's. Hollow, they nest where curves coincide.
 _ROW = 0.03  # of a panel's height: each curve's row in the band of points where nothing was seen
@@ -61,7 +62,7 @@ def plot_study(study: Study, estimates: np.ndarray, path: Path, bits: np.ndarray
     """
     words = [
         study.title,
-        study.parameter,
+        study.xlabel or study.parameter,
         *(c.panel + c.label for c in study.curves),
         *(str(p.x) for p in study.points),
     ]
@@ -91,7 +92,8 @@ def _figure(study: Study, metrics: dict[str, np.ndarray], in_column: bool) -> Fi
         layout = 1, len(panels)
     figure = Figure(figsize=size, layout="constrained")
     width = int(_TITLE_CHARACTERS * size[0] / rcParams["font.size"])
-    figure.suptitle("\n".join(fill(line, width) for line in study.title.splitlines()), parse_math=False)
+    title = [line for line in study.title.splitlines() if not (in_column and line == study.name)]
+    figure.suptitle("\n".join(fill(line, width) for line in title), parse_math=False)
     styles = _styles(study.curves)
     x = np.array([p if isinstance(point.x, str) else point.x for p, point in enumerate(study.points)])
     first_of_metric: dict[str, Axes] = {}
@@ -106,7 +108,10 @@ def _figure(study: Study, metrics: dict[str, np.ndarray], in_column: bool) -> Fi
             style = {"markersize": marker_size, "markerfacecolor": "none"} | styles[c]
             height = None if band is None else band * (1 - (row + 1) / (len(shown) + 1))
             lines.append(_draw(axes, x, metrics[metric][:, c], style, height))
-        _label(axes, study, panel, metric, x)
+        axes.set_title(
+            panel if in_column else f"{panel}\n{_counts(study, panel)}".strip(), size="medium", parse_math=False
+        )
+        _label(axes, study, metric, x)
         _legend(axes, lines, [_name(study, study.curves[c]) for c in shown], columns)
     return figure
 
@@ -121,11 +126,12 @@ def _scale_probabilities(axes: Axes, estimates: np.ndarray, curves: int) -> floa
     bottom = 10 ** np.floor(
         np.log10(np.nanmin(np.maximum(low, value / 100)[seen] if seen.any() else np.append(high, 0.1)))
     )
-    top = 1.5
+    highest = 10 ** np.ceil(np.log10(np.nanmax(high[seen]))) if seen.any() else 1
+    top = 1.5 * max(highest, 10 * bottom)
     band = min(_ROW * (curves + 1), _MAX_BAND) if (value == 0).any() else 0.0
     axes.set_yscale("log")
     axes.set_ylim(bottom * (bottom / top) ** (band / (1 - band)), top)
-    decades = 10.0 ** np.arange(round(np.log10(bottom)), 1)
+    decades = 10.0 ** np.arange(round(np.log10(bottom)), np.log10(top))
     axes.set_yticks(decades)
     axes.set_yticks(np.outer(decades[:-1], range(2, 10)).ravel(), [""] * (8 * len(decades[:-1])), minor=True)
     if band:
@@ -134,17 +140,20 @@ def _scale_probabilities(axes: Axes, estimates: np.ndarray, curves: int) -> floa
     return band
 
 
-def _label(axes: Axes, study: Study, panel: str, metric: str, x: np.ndarray) -> None:
-    """A panel's title, axes and grid."""
+def _counts(study: Study, panel: str) -> str:
+    """What stands behind each point of a panel. In print that is left to the caption."""
     trials = sorted({curve.trials for curve in study.curves if curve.panel == panel})
     counts = " to ".join(map(str, dict.fromkeys([trials[0], trials[-1]])))
     unit = "trials" if any(is_stream(point.scenario) for point in study.points) else "frames"
-    title = "\n".join(filter(None, [panel, f"{counts} {unit} a point, 95% intervals"]))
-    axes.set_title(title, fontsize="medium", parse_math=False)
-    axes.set(xlabel=_AXIS_LABELS.get(study.parameter, study.parameter), ylabel=_AXIS_LABELS[metric])
+    return f"{counts} {unit} a point, 95% intervals"
+
+
+def _label(axes: Axes, study: Study, metric: str, x: np.ndarray) -> None:
+    """A panel's axes and grid."""
+    axes.set_xlabel(study.xlabel or _AXIS_LABELS.get(study.parameter, study.parameter), parse_math=False)
+    axes.set_ylabel(_AXIS_LABELS[metric])
     if isinstance(study.points[0].x, str):
         axes.set_xticks(x, [str(point.x) for point in study.points], parse_math=False)
-        axes.set_xlabel(study.parameter)
     elif len(x) <= _MAX_TICKS and x.dtype.kind == "i":
         axes.set_xticks(x)
     axes.grid(alpha=0.3)
@@ -173,7 +182,9 @@ def _styles(curves: tuple[Curve, ...]) -> list[dict[str, Any]]:
     for curve in curves:
         if curve.detector in IDEALS:
             dashes = "-." if curve.detector in (BOUNDS[0], SUM_CAPACITY) else ":"
-            styles.append({"color": "black", "linestyle": dashes, "marker": ".", "markersize": 3, "zorder": 3})
+            labels = indices.setdefault((curve.detector, False), {})
+            marker = _IDEALS_MARKERS[labels.setdefault(curve.label, len(labels)) % len(_IDEALS_MARKERS)]
+            styles.append({"color": "black", "linestyle": dashes, "marker": marker, "markersize": 4, "zorder": 3})
             continue
         by_label = indices.setdefault((curve.algorithm, curve.known_phase), {})
         if curve.label not in by_label:

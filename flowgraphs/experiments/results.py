@@ -15,7 +15,7 @@ from scipy.special import betaincinv, stdtrit
 from blocks.files.whole_file import replacing, write_text
 from blocks.report.style import import_matplotlib
 from blocks.runtime.project_code import project_digest
-from flowgraphs.experiments.curve import SUM_CAPACITY
+from flowgraphs.experiments.curve import OPTION_TABLES, SUM_CAPACITY
 from flowgraphs.experiments.description import as_json, describe
 from flowgraphs.experiments.study import Study
 from flowgraphs.experiments.text import cell
@@ -113,8 +113,10 @@ def _warn_if_empty_or_flat(study: Study, trials: Scores, estimates: np.ndarray) 
             log.warning(
                 "%s has no %s at %d points, where nothing that counts was sent", curve.label, study.metric, gaps
             )
-    if len(trials) > 1 and all(row == trials[0] for row in trials):
-        log.warning("%s had no effect: every trial has the same score at every value", study.parameter)
+    level = [curve.label for c, curve in enumerate(study.curves) if all(row[c] == trials[0][c] for row in trials)]
+    has_baselines = study.parameter.partition(".")[0] in OPTION_TABLES and len(level) < len(study.curves)
+    if len(trials) > 1 and level and not has_baselines:
+        log.warning("%s had no effect on the score of any trial of %s", study.parameter, ", ".join(level))
 
 
 def _write_table(path: Path, study: Study, trials: Scores, estimates: np.ndarray, bits: np.ndarray | None) -> None:

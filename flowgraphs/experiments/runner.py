@@ -132,8 +132,9 @@ def _count_done(study: Study, journal: Journal) -> int:
 
 def _missing(study: Study, journal: Journal) -> Iterator[_Task]:
     """Trial by trial, so that an interrupted run has about as many at every point."""
+    curves_at = [study.curves_at(point) for point in study.points]
     for number in range(study.most_trials):
         for point, scores in enumerate(journal.scores):
-            curves = _needed(study.curves_at(study.points[point]), scores, number)
+            curves = _needed(curves_at[point], scores, number)
             if curves:
                 yield _Task(point, number, study.points[point].scenario, curves)

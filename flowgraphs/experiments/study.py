@@ -1,5 +1,6 @@
 """A study: one scenario, one parameter that varies, and the curves to compare. See docs/experiments.md."""
 
+import inspect
 import json
 import os
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ from flowgraphs.experiments.curve import (
     Curve,
     check_trials,
     files_named,
+    located,
     parse_curves,
 )
 from flowgraphs.experiments.emulation import is_stream, own_transmitter, world_of
@@ -27,6 +29,7 @@ from flowgraphs.scenario import Scenario, parse_scenario
 from otfs_dsp import InputError
 from otfs_dsp.detectors import make_detector
 from otfs_dsp.errors import check_integer, check_names
+from otfs_dsp.naming import import_name
 
 STUDIES = Path(__file__).with_name("studies")
 PAPER_STUDIES = {name: STUDIES / f"{name}.toml" for name in ("kernels", "snr", "antennas", "overhead", "detection")}
@@ -66,6 +69,7 @@ class Study:
     points: tuple[Point, ...]
     curves: tuple[Curve, ...]
     inputs: tuple[Path, ...] = ()
+    xlabel: str = ""
 
     @property
     def frames(self) -> int:
@@ -90,13 +94,13 @@ class Study:
     def curves_at(self, point: Point) -> tuple[Curve, ...]:
         """The curves, with their option's value there if that is what is swept.
 
-        It is swept in the curves that give that option; or, if none does, in all that have its stage.
+        It is swept in each curve whose stage has an option of that name.
         """
         name, _, key = self.parameter.partition(".")
         if name not in OPTION_TABLES:
             return self.curves
         able = [curve for curve in self.curves if getattr(curve, OPTION_TABLES[name]) not in (None, *IDEALS)]
-        swept = [curve for curve in able if key in getattr(curve, name)] or able
+        swept = [curve for curve in able if key in getattr(curve, name) or _takes(curve, name, key)] or able
         if not swept:
             raise InputError(f"no curve takes {name}, so {self.parameter} cannot be swept")
         return tuple(
@@ -122,7 +126,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     try:
         check_tables(document, (*TABLES, "sweep", "curve"))
         sweep = table(document, "sweep")
-        check_names("[sweep] key", sweep, ("title", "metric", "parameter", "values", "trials", "seed"))
+        check_names("[sweep] key", sweep, ("title", "metric", "parameter", "values", "trials", "seed", "xlabel"))
         metric = sweep.get("metric", "nmse")
         check_names("metric", [metric], METRICS)
         trials = check_trials(sweep.get("trials", 100))
@@ -136,11 +140,19 @@ def load_study(path: str | os.PathLike[str]) -> Study:
             points=_points(document, sweep.get("parameter"), sweep.get("values"), path.parent),
             curves=parse_curves(document.get("curve"), trials, path.parent),
             inputs=(path, *files_named(document, path.parent)),
+            xlabel=str(sweep.get("xlabel", "")),
         )
         _check_curves(study)
         return study
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _takes(curve: Curve, options: str, key: str) -> bool:
+    """Whether the stage behind one of a curve's OPTION_TABLES declares an option."""
+    name = getattr(curve, OPTION_TABLES[options])
+    stage = import_name("stage", name) if ":" in name else make_detector(name)
+    return hasattr(stage, key) or key in inspect.signature(stage).parameters
 
 
 def _points(document: Mapping[str, Any], parameter: Any, values: Any, folder: Path) -> tuple[Point, ...]:
@@ -159,7 +171,7 @@ def _points(document: Mapping[str, Any], parameter: Any, values: Any, folder: Pa
         places = [value if isinstance(value, str) else json.dumps(value, default=str) for value in values]
     if repeated := [value for index, value in enumerate(values) if value in values[:index]]:
         raise InputError(f"[sweep] has the value {repeated[0]!r:.40} twice")
-    return tuple(map(Point, places, scenarios, values))
+    return tuple(map(Point, places, scenarios, (located(value, folder) for value in values)))
 
 
 def _scenario(document: Mapping[str, Any], parameter: str, value: Any, folder: Path) -> Scenario:

@@ -33,6 +33,11 @@ class Louder(Block):
         yield frame.replace(samples=frame.samples * self.gain)
 
 
+class Noisy(Louder):
+    def work(self, frame):
+        yield frame.replace(samples=frame.samples + self.gain)
+
+
 class Greeter(DeviceTransmitter):
     def __init__(self, link, **traffic):
         super().__init__(link, message="hi", **traffic)
@@ -54,6 +59,11 @@ def test_a_source_gets_the_trials_traffic():
         emulate(Scenario(SMALL, active=3), c, 5, 9).chunks[0] for c in (PURSUIT, with_stage("transmitter", "Greeter"))
     )
     assert [(d.id, d.paths, b"hi") for d in usual.truth] == [(d.id, d.paths, d.payload) for d in own.truth]
+
+
+def test_only_the_devices_in_the_truth_are_sent(caplog):
+    (frame,) = emulate(Scenario(SMALL, active=2), with_stage("transmitter", "Noisy", gain=1e-6), 0, 0).chunks
+    assert len(frame.truth) == 2 and "those are not sent" in caplog.text
 
 
 def test_more_power_helps_at_one_snr_and_not_at_one_ebn0():
@@ -98,6 +108,7 @@ def test_the_bits_of_gmsk_bursts_are_counted_too():
     ("curve", "words"),
     [
         (with_stage("transmitter", "Louder"), "missing a required argument: 'gain'"),
+        (with_stage("transmitter", "Louder", gain=np.nan), "NaN or infinite"),
         (with_stage("propagation", "Faint", path=1), "did you mean 'paths'"),
         (replace(PURSUIT, propagation="builtins:dict"), "a method draw"),
         (replace(PURSUIT, transmitter="builtins:repr"), "must give a block"),

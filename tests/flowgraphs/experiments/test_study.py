@@ -66,14 +66,26 @@ def test_a_trial_is_keyed_by_every_stage_and_file(study_of, run, tmp_path, named
     assert run(study)[0] == 0
 
 
-def test_an_option_is_swept_where_it_is_given_and_each_line_names_its_curve_and_point(study_of, run, tmp_path):
-    more = PURSUIT + '[[curve]]\ndetector = "convsbl-gamp"\noptions = { kernel = "2d" }'
+def test_an_option_is_swept_where_it_is_taken_and_each_line_names_its_curve_and_point(study_of, run, tmp_path):
+    more = PURSUIT + '[[curve]]\ndetector = "convsbl-gamp"'
     _, rows = run(study_of("options.kernel", '["1d", "2d"]', more))
     assert [row["options.kernel"] for row in rows] == ["1d", "2d"] * 2
     assert rows[0]["nmse_db"] == rows[1]["nmse_db"] and rows[2]["nmse_db"] != rows[3]["nmse_db"]
     lines = [json.loads(line) for line in (tmp_path / "study.trials.jsonl").read_text().splitlines()]
     assert len({(line["curve"], line["point"], line["trial"]) for line in lines}) == len(lines) == 8
     assert {line["key"] for line in lines} == set(json.loads((tmp_path / "study.json").read_text())["keys"])
+
+
+def test_trials_that_are_reused_take_their_curves_new_names(study_of, run, tmp_path):
+    def by_label():
+        lines = map(json.loads, (tmp_path / "study.trials.jsonl").read_text().splitlines())
+        return {(line["curve"], line["trial"]): line["nmse_sum"] for line in lines}
+
+    curves = PURSUIT + 'label = "{}"\n[[curve]]\ndetector = "support-bound"\nlabel = "{}"'
+    run(study_of(more=curves.format("A", "B")))
+    before = by_label()
+    assert run(study_of(more=curves.format("B", "A")))[0] == 2
+    assert by_label() == {("AB"[label == "A"], trial): value for (label, trial), value in before.items()} != before
 
 
 def test_points_that_one_number_would_confuse_are_told_apart(study_of):
