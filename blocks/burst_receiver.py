@@ -21,9 +21,11 @@ from otfs_dsp.bursts.sic import DEPTH, SicReceiver
 from otfs_dsp.compact import CompactDetection
 from otfs_dsp.diagnostics.diagnosis import UNEXPLAINED
 from otfs_dsp.frontend.cleaning import check_calibration
+from otfs_dsp.metrics import decibels
 from otfs_dsp.modem import demodulate
 from otfs_dsp.resample import oversampling
 from otfs_dsp.shared_pilots import from_air, id_warning
+from otfs_dsp.sync.search_effort import lacks_its_beams, search_cost_db
 
 log = logging.getLogger("otfs")
 
@@ -102,21 +104,26 @@ class BurstReceiver(StreamBlock):
         first, last = (self._time(run, edge / self._to_source) for edge in self.wanted)
         self._sic = SicReceiver(self.link, self._ratio, (first, last))
         self._cuts.begin_run(run)
+        if lacks_its_beams(self.link):
+            cost = f"so bursts need up to {search_cost_db(self.link):g} dB more"
+            notify("arrays too wide to scan", f"the array has too many beams to search, {cost}", subject=())
 
     def extend_run(self, run: Run, chunk: Frame) -> Iterator[Frame]:
         samples = self._blanker.blank(chunk)
         if self._correction is not None:
             samples = samples * self._correction
-        starved_before = self._sic.starved_count
+        starved_before = self._sic.budget.starved
         yield from _in_batches(self._frames(run, self._sic.push(samples)))
-        starved = self._sic.starved_count - starved_before
+        starved = self._sic.budget.starved - starved_before
         if starved:
-            text = _CROWDED.format(self._sic.starved_count / self._sic.slot_count)
+            text = _CROWDED.format(self._sic.budget.starved / self._sic.budget.slots)
             notify("crowded frame times", text, place=self._place(run, self._sic.settled), count=starved)
+        self._name_leftovers(run)
         self._cuts.settle(self._position(run, self._sic.settled))
 
     def end_run(self, run: Run) -> Iterator[Frame]:
         yield from self._frames(run, self._sic.finish())
+        self._name_leftovers(run)
         del self._sic  # it holds many frame times of samples
 
     def finish(self) -> Iterator[Frame | None]:
@@ -124,6 +131,14 @@ class BurstReceiver(StreamBlock):
         self._cuts.finish()
         if self.warns and not self.count:
             log.warning("no burst was found; %s", UNEXPLAINED)
+
+    def _name_leftovers(self, run: Run) -> None:
+        while self._sic.leftovers:
+            first, snr, (oy, oz) = self._sic.leftovers.pop(0)
+            place = self._place(run, first / self._ratio)
+            whence = f" in its beam, from the direction {oy:+.2f} {oz:+.2f}," if self.link.antennas > 1 else ""
+            text = f"near sample {place}, power {decibels(snr):.0f} dB over the noise{whence} is left undecoded"
+            notify("frame times with undecoded power", text, place=place)
 
     def _frames(self, run: Run, groups: Iterator[list[Burst]]) -> Iterator[Frame]:
         """The frames of some groups of bursts, with those of the true bursts that were missed in their places."""

@@ -21,6 +21,13 @@ _FALSE_ALARM = 1e-7  # of that threshold; a judgement, which `nothing` in tests/
 _MAX_NOISE_STRIDE = 16  # samples; a judgement, so that the noise is still measured all through a burst
 _SINGLE_PRECISION = 1e-25, 1e30  # the energies that can be summed in it
 _SILENCE = 1e-60  # a power
+_MAX_ATTEMPTS = 16  # a judgement
+_WORTH_A_RETRY = 0.15  # the share of its noise that must have gone; tuned on recordings/sensor.toml near its capacity
+
+# Before a burst is given. These were set to refit most bursts whose NMSE is poor, and only a fifth at a load of 4.
+_POOR_SINR = 10.0  # its paths are fitted again if they were fitted below this SINR,
+_WORTH_NEW_PATHS = 16  # and the noise in its beam has since fallen this many times
+_WORTH_A_NEW_SIGNATURE = 1.1  # otherwise just its signature is, if the background has fallen this many times
 
 
 class Burst:
@@ -42,13 +49,12 @@ class Burst:
         payload: None until it is decoded.
         is_echo: its payload was known from the start.
         is_there: its pilot showed at the latest attempt.
-        is_mistimed: it has failed at its first attempt, with its strongest path between two samples.
         arrival: the time of the centre of its first pulse.
         signature: what multiplies its paths at each antenna: [antenna].
         sinr: in its beam, at the latest fit.
         noise: the power of all else in its beam then, as that of an interferer from its own direction.
         background: the power that was left in its span then.
-        relief: how much of `noise` has been cancelled since, as its owner reckons it.
+        noise_cancelled: how much of `noise` has been cancelled since, as its owner reckons it.
     """
 
     def __init__(self, link: Link, ratio: int, match: Match, shared: bool, payload: bytes | None = None) -> None:
@@ -66,11 +72,10 @@ class Burst:
         self.payload = payload
         self.is_echo = payload is not None
         self.is_there = False
-        self.is_mistimed = False
         self.attempts = 0
         self.arrival = self._timing
         self.signature = np.zeros(link.antennas, np.complex64)
-        self.sinr = self.noise = self.background = self.relief = 0.0
+        self.sinr = self.noise = self.background = self.noise_cancelled = 0.0
         self._estimate: Estimate
         self._start = self._timing  # of the estimate's frame
         self._waveform = np.zeros(self.last - self.first, np.complex64)  # times the signature, it is what was cancelled
@@ -95,6 +100,12 @@ class Burst:
         dimensions = 1 if self._match.statistic > _CERTAIN else self._link.antennas
         return self._estimate.pilot_snr > _CERTAIN * energy_threshold(dimensions, _FALSE_ALARM)
 
+    @property
+    def is_worth_a_retry(self) -> bool:
+        """Whether enough of its noise has gone, or it first failed with its strongest path between two samples."""
+        is_mistimed = self.attempts == 1 and abs(self._timing_error()) > _OFF_THE_TAP
+        return self.attempts < _MAX_ATTEMPTS and (is_mistimed or self.noise_cancelled > _WORTH_A_RETRY * self.noise)
+
     def attempt(self, residual: np.ndarray) -> float:
         """Demodulate it afresh and cancel it: whole if it decodes, and otherwise as far as the decoder believes it.
 
@@ -107,24 +118,18 @@ class Burst:
         origin = self._timing - lead(self._link)
         samples = self._tuner.downconvert(residual, origin, lead(self._link) + self._link.frame_samples, 1 / level)
         estimate = self._demodulator.demodulate(samples, self._match.signature, self.payload)
-        change = self._cancel(residual, estimate, origin, level)
-        is_first_failure = self.is_there and self.payload is None and self.attempts == 1
-        self.is_mistimed = is_first_failure and abs(self._timing_error()) > _OFF_THE_TAP
-        return change
+        return self._cancel(residual, estimate, origin, level)
 
-    def refit(self, residual: np.ndarray) -> float:
-        """Fit a decoded burst's paths and signature again. Returns the power by which the residual has changed."""
-        self.attempts += 1
-        level = self._restore(residual)
-        samples = self._tuner.downconvert(residual, self._start, self._link.frame_samples, 1 / level)
-        estimate = self._estimate._replace(signature=self.signature / np.float32(level))
-        return self._cancel(residual, self._demodulator.refit(samples, estimate), self._start, level)
-
-    def refit_signature(self, residual: np.ndarray) -> None:
-        """Correct just the signature, by least squares. That is as good as a `refit` of it, if only noise is left."""
-        correction = (self._waveform.conj() / np.float32(energy(self._waveform))) @ residual
-        add_products(residual, self._waveform, -correction[None])
-        self.signature = self.signature + correction
+    def polish(self, residual: np.ndarray) -> None:
+        """Fit a decoded burst again if that was hard, and the bursts around it have gone since."""
+        if self.payload is None:
+            return
+        background = mean_power(residual)
+        least_noise = background / self._link.antennas / self._ratio  # in a beam, if the background is white
+        if self.sinr < _POOR_SINR and self.noise > _WORTH_NEW_PATHS * least_noise:
+            self._refit(residual)
+        elif self.background > _WORTH_A_NEW_SIGNATURE * background:
+            self._refit_signature(residual)
 
     def device(self, origin: float) -> tuple[Device, np.ndarray]:
         """The burst as a device with no packet, in a frame that starts at `origin`.
@@ -160,6 +165,19 @@ class Burst:
         )
         return self._tuner.frame(add_products(span, self._waveform, self.signature[None]), origin)
 
+    def _refit(self, residual: np.ndarray) -> None:
+        """Fit a decoded burst's paths and signature again."""
+        level = self._restore(residual)
+        samples = self._tuner.downconvert(residual, self._start, self._link.frame_samples, 1 / level)
+        estimate = self._estimate._replace(signature=self.signature / np.float32(level))
+        self._cancel(residual, self._demodulator.refit(samples, estimate), self._start, level)
+
+    def _refit_signature(self, residual: np.ndarray) -> None:
+        """Correct just the signature, by least squares. That is as good as a `_refit` of it, if only noise is left."""
+        correction = (self._waveform.conj() / np.float32(energy(self._waveform))) @ residual
+        add_products(residual, self._waveform, -correction[None])
+        self.signature = self.signature + correction
+
     def _timing_error(self) -> float:
         """How far the strongest path lies from the nearest sample of the latest cut, where a cut can be moved."""
         delay = delay_taps(self._link, self._strongest())
@@ -187,7 +205,7 @@ class Burst:
         Returns the power of the difference from what was subtracted before.
         """
         before = (self.signature, self._waveform) if self.is_there else None
-        self.relief = 0.0
+        self.noise_cancelled = 0.0
         self.is_there = estimate is not None
         if estimate is None:
             self.signature = np.zeros_like(self.signature)

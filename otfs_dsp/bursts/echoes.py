@@ -46,6 +46,10 @@ class Echoes:
                 del self._bursts[pilot]
         self._reported = {burst for burst in self._reported if burst.anchor >= before}
 
+    def between(self, first: int, last: int) -> list[Burst]:
+        """Those of any pilot that start between two samples."""
+        return [burst for bursts in self._bursts.values() for burst in bursts if first < burst.anchor < last]
+
     def may_be_new(self, pilot: int, start: float) -> bool:
         """Whether a burst at this start could be worth an attempt, whatever its Doppler and direction."""
         twins = self._twins(pilot, start)

@@ -52,12 +52,12 @@ class DirectionFit(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def beams_of(link: Link) -> Beams:
-    """The grid of beams for a link's array."""
+def beams_of(link: Link, coarse: bool = False) -> Beams:
+    """The grid of beams for a link's array. A `coarse` one catches a wave's power, and may mistake its direction."""
     places = np.ascontiguousarray(link.places)
     regular = link.positions is None
     spans = np.ptp(places, axis=0)
-    density = _BEAMS_A_WAVELENGTH if regular else _IRREGULAR_BEAMS_A_WAVELENGTH
+    density = _BEAMS_A_WAVELENGTH if regular or coarse else _IRREGULAR_BEAMS_A_WAVELENGTH
     wanted = [max(int(density * (span + 0.5)), _MIN_BEAMS) if span else 1 for span in spans]
     most = _MAX_BEAMS if spans.all() else _MAX_BEAMS**2
     if max(wanted) > 2 * most:

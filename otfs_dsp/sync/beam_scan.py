@@ -32,7 +32,6 @@ _SAME_BEAM = 0.3  # a squared cosine
 _SAME_BAND = 3  # sub-bands
 _SPECTRUM_MEMORY = 16  # frame times; the spectrum's error then adds at most 6% to the variance of a cell
 _SPECTRUM_ANTENNAS = 4  # that it is measured on, which SciPy transforms as fast as one
-_MAX_BEAMS = 4096  # a sparse array has more, and scanning them would cost more than searching without
 
 
 class Cell(NamedTuple):
@@ -41,11 +40,6 @@ class Cell(NamedTuple):
     values: np.ndarray
     """The samples through them, at about unit power: [1, time]."""
     excess: float
-
-
-def can_scan(link: Link) -> bool:
-    """Whether a link's frames are long enough to slice, and its array has few enough beams."""
-    return link.frame_samples >= SLICES * _SUBBANDS and len(beams_of(link).vectors) <= _MAX_BEAMS
 
 
 class BeamScan:
@@ -64,7 +58,7 @@ class BeamScan:
         after_start = np.arange(1, SLICES + 1)[:, None]  # a burst that starts in one slice fills the next seven
         self._frame_means = _means(after_start + np.arange(SLICES - 1), 2 * SLICES)
         self._head_means = _means(after_start + np.arange(_HEAD), 2 * SLICES)
-        beams = beams_of(link)
+        beams = beams_of(link, coarse=True)
         self._steering = beams.vectors.astype(complex)
         self._is_same_beam = np.abs(beams.vectors.conj() @ beams.vectors.T) ** 2 > _SAME_BEAM
         nudges = beams.spacing / 3 * (np.indices((3, 3)).reshape(2, -1).T - 1)

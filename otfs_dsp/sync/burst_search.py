@@ -10,9 +10,9 @@ A *look* takes two frame times of samples, and finds the bursts that start in th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +20,11 @@ import numpy as np
 from otfs_dsp.link import Link
 from otfs_dsp.memory_limit import check_memory
 from otfs_dsp.spatial.covariance import Subspace, loaded_inverses, mean_covariance, signal_subspace
-from otfs_dsp.sync.beam_scan import BeamScan, can_scan
+from otfs_dsp.spatial.direction import beams_of
+from otfs_dsp.sync.beam_scan import BeamScan, Cell
 from otfs_dsp.sync.coherent_match import CoherentMatcher, PilotMatch
 from otfs_dsp.sync.differential_search import Proposal, propose, table_bytes
-from otfs_dsp.sync.search_effort import Effort, plan_search
+from otfs_dsp.sync.search_effort import Effort, can_scan, plan_search
 from otfs_dsp.sync.squelch import Squelch, slice_covariances
 
 IsNew = Callable[[int, int], bool]
@@ -33,6 +34,8 @@ _MAX_FAILURES = 2  # matches in a channel, beyond the false proposals expected, 
 _MAX_BEAMS = 24  # in a look; with _PATIENCE, it bounds the work. Tuned on recordings/fleet.toml.
 _PATIENCE = 2, 4  # beams in a row that give nothing, after which a quick look ends, and a thorough one
 _UTMOST_PATIENCE = 10  # where a burst's energy barely stands out; tuned with tests/benchmarks/sensitivity.py
+_DOMINANT = 1e4  # over the median eigenvalue; on the shipped fleets, beams lose a burst from 20 dB above this
+_COVARIANCES_HELD = 150  # at once, for each multiple of the link's rate: by slice, band and window
 _SILENT_POWER = 1e-60  # below this, whitening would overflow single precision
 _SAME_SIGNATURE = 0.25  # the squared cosine above which two signatures may be one burst's; a judgement
 _SAME_START = 2  # samples of the link, within which a proposal may be off
@@ -76,8 +79,16 @@ class BurstSearch:
         efforts = {*self._plan.in_subspace, *(self._plan.in_beam or ())}
         needed = sum(table_bytes(link, effort) for effort in efforts)
         check_memory(needed, f"a search for {link.devices} pilots", "with shared_pilots, ids cost nothing")
+        scans = self._plan.in_beam and can_scan(link)
+        matrices = _COVARIANCES_HELD * ratio + (len(beams_of(link, coarse=True).vectors) if scans else 0)
+        check_memory(16 * matrices * link.antennas**2, f"a search with array = {list(link.array)}")
         self._squelch = Squelch(link, 0, ratio)
-        self._scan = BeamScan(link, ratio) if self._plan.in_beam and can_scan(link) else None
+        self._scan = BeamScan(link, ratio) if scans else None
+
+    @property
+    def noise(self) -> np.ndarray | None:
+        """The covariance [antenna, antenna] of what `learn_noise` was lately given, if that was enough."""
+        return self._squelch.noise
 
     def learn_noise(self, quiet: np.ndarray, slices: np.ndarray | None = None) -> None:
         """Take note of a frame time of samples [time, antenna] that hold no burst."""
@@ -85,9 +96,15 @@ class BurstSearch:
         if self._scan:
             self._scan.learn_spectrum(quiet)
 
-    def is_quiet(self, samples: np.ndarray, slices: np.ndarray | None = None) -> bool:
-        """Whether a look at samples [time, antenna] can be spared: no burst that could be decoded starts there."""
-        look = self._look(samples, slices)
+    def look(self, samples: np.ndarray, slices: np.ndarray | None = None) -> "Look":
+        """Begin a look at samples [time, antenna]. It holds only until they are changed."""
+        if len(samples) != self.length:
+            raise ValueError(f"a look takes {self.length} samples, not {len(samples)}")
+        slices = self._slices_of(samples) if slices is None else slices
+        return Look(self._link, self._ratio, samples, slices, self._squelch, self._scan)
+
+    def is_quiet(self, look: "Look") -> bool:
+        """Whether a search can be spared: no burst that could be decoded starts in the look's first half."""
         if not self._squelch.is_open(look.slices):
             return True
         if not self._scan:
@@ -97,59 +114,49 @@ class BurstSearch:
             return True
         if look.subspace.rank:
             return False
-        return next(self._scan.cells(samples, look.covariance, look.noise), None) is None
+        return look.first_cell is None
 
-    def find(
-        self,
-        samples: np.ndarray,
-        thorough: bool,
-        is_new: IsNew = lambda pilot, start: True,
-        slices: np.ndarray | None = None,
-    ) -> list[Match]:
-        """The bursts that start in the first half of samples [time, antenna], the strongest first.
+    def find(self, look: "Look", thorough: bool, is_new: IsNew = lambda pilot, start: True) -> list[Match]:
+        """The bursts that start in the first half of a look, the strongest first.
 
-        A look that is not `thorough` costs much less, and finds all but the weakest.
+        A search that is not `thorough` costs much less, and finds all but the weakest.
         """
-        look = self._look(samples, slices)
         if look.is_blank:
             return []
-        if self._scan and self._plan.in_beam:
+        # The subspace is for what no beam holds: a burst so strong that they null it, or an uncalibrated array's.
+        is_subspace_first = not self._scan or look.is_dominated
+        if is_subspace_first:
+            look.search(look.in_subspace, self._plan.in_subspace[thorough], is_new)
+        if self._scan and self._plan.in_beam and not look.found:
             effort = self._plan.in_beam[thorough]
             patience = _UTMOST_PATIENCE if effort.is_utmost else _PATIENCE[thorough]
-            self._search_beams(look, self._scan, effort, patience, is_new)
-        # After the beams, the subspace is for what stands out and fits none of them, as on an uncalibrated array.
-        if not self._scan or (not look.found and look.subspace.rank):
+            self._search_beams(look, effort, patience, is_new)
+        if not is_subspace_first and not look.found and look.subspace.rank:
             look.search(look.in_subspace, self._plan.in_subspace[thorough], is_new)
         return sorted(look.found, key=lambda match: -match.statistic)
 
     def propose(self, samples: np.ndarray, thorough: bool) -> list[Proposal]:
         """What may start in the signal subspace of samples [time, antenna], unconfirmed; the likeliest first."""
-        look = self._look(samples)
+        look = self.look(samples)
         if look.is_blank:
             return []
         return propose(self._link, look.in_subspace, self._ratio, self._plan.in_subspace[thorough])
 
     def match(self, samples: np.ndarray, proposals: list[Proposal]) -> list[PilotMatch]:
         """The best match of each proposal in the signal subspace of samples [time, antenna], however poor it is."""
-        look = self._look(samples)
+        look = self.look(samples)
         if look.is_blank:
             return []
         matcher = _matcher(self._link, self._ratio)
         return [matcher.match(look.in_subspace, *proposal) for proposal in proposals]
 
-    def _look(self, samples: np.ndarray, slices: np.ndarray | None = None) -> "_Look":
-        if len(samples) != self.length:
-            raise ValueError(f"a look takes {self.length} samples, not {len(samples)}")
-        slices = self._slices_of(samples) if slices is None else slices
-        return _Look(self._link, self._ratio, samples, slices, self._squelch)
-
     def _slices_of(self, samples: np.ndarray) -> np.ndarray:
         return slice_covariances(samples, self._ratio * self._link.frame_samples)
 
-    def _search_beams(self, look: "_Look", scan: BeamScan, effort: Effort, patience: int, is_new: IsNew) -> None:
+    def _search_beams(self, look: "Look", effort: Effort, patience: int, is_new: IsNew) -> None:
         """Search the cells with the most energy, until `patience` of them in a row have given nothing."""
         in_vain = 0
-        for cell in islice(scan.cells(look.samples, look.covariance, look.noise), _MAX_BEAMS):
+        for cell in islice(look.cells(), _MAX_BEAMS):
             before = len(look.found)
             look.search(cell.values, effort, is_new)
             in_vain = in_vain + 1 if len(look.found) == before else 0
@@ -157,14 +164,17 @@ class BurstSearch:
                 return
 
 
-class _Look:
+class Look:
     """What is known of one stretch of samples [time, antenna], and what has been `found` in it so far."""
 
-    def __init__(self, link: Link, ratio: int, samples: np.ndarray, slices: np.ndarray, squelch: Squelch) -> None:
+    def __init__(
+        self, link: Link, ratio: int, samples: np.ndarray, slices: np.ndarray, squelch: Squelch, scan: BeamScan | None
+    ) -> None:
         self._link = link
         self._ratio = ratio
         self._matcher = _matcher(link, ratio)
         self._squelch = squelch
+        self._scan = scan
         self.samples = samples
         self.slices = slices
         self.found: list[Match] = []
@@ -175,9 +185,20 @@ class _Look:
         return mean_covariance(self.slices)
 
     @property
+    def power(self) -> float:
+        """Of a sample, summed over the antennas."""
+        return float(self.covariance.trace().real)
+
+    @property
     def is_blank(self) -> bool:
         """Whether the samples are all 0, or not all finite."""
-        return not _SILENT_POWER < self.covariance.trace().real < math.inf
+        return not _SILENT_POWER < self.power < math.inf
+
+    @property
+    def is_dominated(self) -> bool:
+        """Whether some direction is so far above the others that an MVDR beam, a little off it, would null it."""
+        powers = np.linalg.eigvalsh(self.covariance)
+        return bool(powers[-1] > _DOMINANT * powers[(len(powers) - 1) // 2])
 
     @cached_property
     def subspace(self) -> Subspace:
@@ -194,6 +215,19 @@ class _Look:
         """The noise's covariance, if it is known."""
         learned = self._squelch.noise
         return None if learned is None else learned * self.subspace.noise_scale
+
+    @cached_property
+    def first_cell(self) -> Cell | None:
+        """The beam and band with the most energy, if any has enough."""
+        return next(self._later_cells, None)
+
+    def cells(self) -> Iterator[Cell]:
+        """All that have enough, from that one on."""
+        return chain(filter(None, [self.first_cell]), self._later_cells)
+
+    @cached_property
+    def _later_cells(self) -> Iterator[Cell]:
+        return self._scan.cells(self.samples, self.covariance, self.noise) if self._scan else iter(())
 
     def search(self, values: np.ndarray, effort: Effort, is_new: IsNew) -> None:
         """Add to `found` what is new in a channel, `values` [dimension, time]."""

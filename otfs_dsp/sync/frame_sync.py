@@ -97,7 +97,8 @@ class FrameSearch:
         It needs no search over Doppler, and costs as much as a few looks, but is less sensitive than they are.
         """
         link = self._link
-        matches = _burst_search(link).find(_finite(read(first, 2 * link.frame_samples)), thorough=True)
+        search = _burst_search(link)
+        matches = search.find(search.look(_finite(read(first, 2 * link.frame_samples))), thorough=True)
         if not matches:
             return first + link.frame_samples, False
         earliest = round(min(match.start for match in matches))

@@ -20,9 +20,13 @@ from otfs_dsp.modulation import modulation_of
 from otfs_dsp.resample import oversampling
 from otfs_dsp.sensitivity import threshold_db
 from otfs_dsp.spatial.cfar import energy_threshold
+from otfs_dsp.spatial.direction import beams_of
 
 _COST_DB = 0.3  # see `search_cost_db`
 _SHORT_PILOT_COST_DB = 1.0  # likewise
+_NO_BEAMS_COST_DB = 4.6  # likewise
+_MAX_BEAMS = 4096  # those of an array 15 wavelengths wide each way; more would take longer than all the rest
+_MIN_SCANNED_SAMPLES = 32  # of a frame: one for each slice and sub-band
 _TIMING_GAIN = 0.5  # derived: what summing the product over two samples, at an unknown timing, leaves of its SNR
 _DEVIATIONS = 2.3  # of a Gaussian variable: the weakest burst is then proposed 99 times in 100
 _FALSE_PROPOSALS = 1.0  # in a channel; refuting one costs about as much as one more lag would
@@ -68,12 +72,25 @@ def max_doppler_rate(link: Link) -> float:
     return min(_RATE_PER_HZ * link.carrier_hz, _MAX_SWEEP_BINS / burst_s**2)
 
 
+def can_scan(link: Link) -> bool:
+    """Whether a link's frames are long enough to slice, and its array has few enough beams, for a `BeamScan`."""
+    return link.frame_samples >= _MIN_SCANNED_SAMPLES and len(beams_of(link, coarse=True).vectors) <= _MAX_BEAMS
+
+
+def lacks_its_beams(link: Link) -> bool:
+    """Whether a link's weakest bursts show only in their own beams, and those cannot be scanned."""
+    return bool(plan_search(link.air, oversampling(link)).in_beam) and not can_scan(link)
+
+
 def search_cost_db(link: Link) -> float:
     """The SNR that finding a burst adds at 2% loss, over a receiver that is told its time and frequency.
 
     It is the most that tests/benchmarks/sensitivity.py measured with a calibrated array, rounded up. One figure is
     for links whose search has all the lags that it needs, and one for those with too few pilot samples for that.
+    An array whose beams cannot be scanned is searched as if it had no calibration.
     """
+    if not link.slotted and lacks_its_beams(link):
+        return _NO_BEAMS_COST_DB
     plan = plan_search(link.air, oversampling(link))
     _, thorough = plan.in_beam or plan.in_subspace
     return _SHORT_PILOT_COST_DB if thorough.is_utmost else _COST_DB

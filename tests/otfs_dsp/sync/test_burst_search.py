@@ -50,7 +50,8 @@ class Scene:
         return signature
 
     def find(self):
-        return [] if self.search.is_quiet(self.samples) else self.search.find(self.samples, thorough=True)
+        look = self.search.look(self.samples)
+        return [] if self.search.is_quiet(look) else self.search.find(look, thorough=True)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +96,7 @@ def test_a_start_is_never_past_the_first_frame_time():
     for late in np.arange(-1, 1.6, 0.5):
         scene = Scene(LINK)
         scene.add(0, LINK.frame_samples + late, 0, above_db=15)
-        starts += [match.start for match in scene.search.find(scene.samples, thorough=True)]
+        starts += [match.start for match in scene.search.find(scene.search.look(scene.samples), thorough=True)]
     assert max(starts) == scene.search.length / 2
 
 
@@ -103,9 +104,9 @@ def test_a_start_is_never_past_the_first_frame_time():
 @pytest.mark.parametrize("scale", [0, 1e-20, 1, 1e20])
 def test_the_scale_makes_no_difference_and_noise_gives_nothing(code_rate, scale):
     scene = Scene(replace(LINK, code_rate=code_rate), knows_noise=False)
-    assert scene.search.find(scene.samples * np.float32(scale), thorough=True) == []
+    assert scene.search.find(scene.search.look(scene.samples * np.float32(scale)), thorough=True) == []
     scene.add(4, 50, 1e3, above_db=3)
-    found = scene.search.find(scene.samples * np.float32(scale), thorough=True)
+    found = scene.search.find(scene.search.look(scene.samples * np.float32(scale)), thorough=True)
     assert [match.pilot for match in found] == ([4] if scale else [])
 
 
