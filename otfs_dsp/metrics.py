@@ -160,6 +160,12 @@ def are_finite(values: np.ndarray) -> bool:
     return math.isfinite(energy(values)) or bool(np.isfinite(values).all())
 
 
+def zero_if_not_finite(values: np.ndarray) -> np.ndarray:
+    """Contiguous values, with 0 in place of NaN and infinity."""
+    values = np.ascontiguousarray(values)
+    return values if are_finite(values) else np.nan_to_num(values, posinf=0, neginf=0)
+
+
 def decibels(ratio: float) -> float:
     """10 log10 of a power ratio, and -300 for nothing at all, so that it can always be written as JSON."""
     return 10 * math.log10(max(ratio, 1e-30))

@@ -1,4 +1,4 @@
-"""What a link's code can carry, and at what SNR. The search and the squelch need to be no keener than that."""
+"""What a link's code can carry, and at what SNR. The search and the squelch need find nothing weaker."""
 
 from functools import lru_cache
 

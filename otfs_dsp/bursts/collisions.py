@@ -1,7 +1,8 @@
 """Pilot collisions: bursts of different devices that share a pilot and start together.
 
 The pilot alone takes them for the paths of one burst, and aims a beam at their sum. These functions notice that, and
-propose ways to take just the strongest: as one plane wave, along one path. The CRC says which proposal is right.
+propose ways to take just the strongest: as one plane wave, along one path. The CRC says which proposal is right; or
+the data do, if they have been decoded.
 """
 
 import math
@@ -56,18 +57,18 @@ def plane_wave_beams(
         yield MvdrBeamformer(data, _LIGHT_LOADING * power), plane_wave
 
 
-def lone_paths(link: Link, pilot: np.ndarray, beam: np.ndarray, paths: tuple[Path, ...]) -> list[Path]:
+def lone_paths(link: Link, known: np.ndarray, beam: np.ndarray, paths: tuple[Path, ...]) -> list[Path]:
     """What the strongest of some `paths` might be if it were alone in the `beam` [time]; the likeliest first.
 
-    The turn from symbol to symbol gives a Doppler only up to a multiple of the symbol rate, and a fit of two bursts as
-    one may settle on a multiple that suits neither. So each is tried, with the gain that matches the `pilot` [time].
+    The phase step between symbols gives a Doppler only up to a multiple of the symbol rate, and a fit of two bursts as
+    one may settle on a multiple that suits neither. So each is tried, with the gain that matches the `known` [time].
     """
     strongest = max(paths, key=lambda path: abs(path.gain))
     candidates = []
     for repeat in _REPEATS:
         doppler_hz = strongest.doppler_hz + repeat * link.sample_rate / link.symbol_samples
         path = replace(strongest, doppler_hz=doppler_hz, gain=1.0)
-        response = through_paths(link, [path], pilot, 0.0, 1.0, len(beam), filtered=True)
+        response = through_paths(link, [path], known, 0.0, 1.0, len(beam), filtered=True)
         candidates.append(replace(path, gain=complex(np.vdot(response, beam)) / energy(response)))
     return sorted(candidates, key=lambda path: -abs(path.gain))[:_REPEATS_TRIED]
 

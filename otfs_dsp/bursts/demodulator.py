@@ -193,15 +193,19 @@ class Demodulator:
     ) -> Estimate | None:
         """The strongest of some bursts that share a pilot and a start, or None if it does not decode.
 
-        It is given one direction and one path. The others are left to be found when it has been cancelled.
+        It is given one direction and one path. The others are left to be found when it has been cancelled. If its
+        `payload` is known, its data choose that path, since the pilot is the others' too.
         """
+        known = modulate_data(self._link, self._pilot)
+        if payload is not None:
+            known = modulate_data(self._link, self._pilot, encode_packet(self._link, self._pilot, payload)) - known
         symbols = self._symbols(samples, self._lead)
         for beamformer, plane_wave in plane_wave_beams(self._link, symbols, signature, power, payload is None):
             beam = self._form_beam(samples, beamformer, plane_wave)
             paths = self._fit_to_pilot(beam) if beam else ()
             if not beam or not paths:
                 continue
-            for path in lone_paths(self._link, modulate_data(self._link, self._pilot), beam.samples.ravel(), paths):
+            for path in lone_paths(self._link, known, beam.samples.ravel(), paths):
                 estimate = self._decode(beam, (path,), payload)
                 if estimate.payload is not None:
                     return estimate

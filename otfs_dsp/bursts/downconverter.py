@@ -8,13 +8,12 @@ time and antennas, and are full on any array.
 
 import numpy as np
 
-from otfs_dsp.kernels.interleaved_simd import WIDTH, load, multiply_add, store, zeros
+from otfs_dsp.kernels.interleaved_simd import ANTENNA_LANES, WIDTH, load, multiply_add, store, zeros
 from otfs_dsp.kernels.jit import inner, kernel
 from otfs_dsp.kernels.memory import aligned
 from otfs_dsp.kernels.products import scaled
 from otfs_dsp.shaping import MAX_DRIFT, MAX_RUN
 
-_LANES = 4  # antennas in one vector of the mixer
 _BLOCK_VALUES = 8192  # that are mixed and filtered at once, so that they stay in the cache; a judgement
 _MIN_BLOCK_TAPS = 8  # filter lengths in a block, so that its margins add little
 
@@ -52,10 +51,12 @@ def _mixed_branches(
     for m in range(length):  # what a vector spills past the last antenna is overwritten by the next time
         for branch in range(factor):
             t = first + m * factor + branch
-            for a in range(0, antennas, _LANES):
-                mixed = zeros(_LANES)
+            for a in range(0, antennas, ANTENNA_LANES):
+                mixed = zeros(ANTENNA_LANES)
                 if 0 <= t < len(samples):
-                    mixed = scaled(carrier[np.uintp(t)].conjugate(), np.float32(gain)) * load(samples, t, a, _LANES)
+                    mixed = scaled(carrier[np.uintp(t)].conjugate(), np.float32(gain)) * load(
+                        samples, t, a, ANTENNA_LANES
+                    )
                 store(branches, branch, m * antennas + a, mixed)
     return branches
 

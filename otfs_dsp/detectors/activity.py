@@ -17,7 +17,7 @@ from otfs_dsp.detectors.sensing import pilot_bank, pilot_energies, pilot_spectra
 from otfs_dsp.link import Link
 from otfs_dsp.metrics import energy
 from otfs_dsp.spatial.cfar import share_threshold
-from otfs_dsp.spatial.correlation import Bank, correlate, doppler_grid, doppler_of, doppler_ramps, search
+from otfs_dsp.spatial.correlation import PilotBank, correlate, doppler_grid, doppler_of, doppler_ramps, search
 from otfs_dsp.spatial.covariance import count_signals, principal_axes, whitener
 
 _DYNAMIC_RANGE = 1e-10  # nothing counts that is this far below the input: single precision leaves about that much
@@ -113,7 +113,7 @@ class WideActivityTest(ActivityTest):
         devices = self._near_misses(energies, len(whitened))
         if not len(devices):
             return []
-        energies, ramps = search(link, whitened, Bank.of(pilot_spectra(link)[devices]), taps, link.pilot_bins, 0.5)
+        energies, ramps = search(link, whitened, PilotBank.of(pilot_spectra(link)[devices]), taps, link.pilot_bins, 0.5)
         return self._candidates(devices, energies, ramps, len(whitened), 0.5)
 
     def _candidates(

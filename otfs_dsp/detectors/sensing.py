@@ -21,7 +21,7 @@ from otfs_dsp.kernels.products import matmul
 from otfs_dsp.kernels.tiles import from_tiles, to_tiles
 from otfs_dsp.link import Link
 from otfs_dsp.pilots import pilot_grids
-from otfs_dsp.spatial.correlation import Bank
+from otfs_dsp.spatial.correlation import PilotBank
 
 _WORTH_A_TRANSFORM = 8  # rows of one device, from which an FFT along delay beats a matrix of atoms; a judgement
 
@@ -51,9 +51,9 @@ def pilot_spectra(link: Link) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def pilot_bank(link: Link) -> Bank:
+def pilot_bank(link: Link) -> PilotBank:
     """The spectrum of every pilot, in the form that `correlate` takes."""
-    return Bank.of(pilot_spectra(link))
+    return PilotBank.of(pilot_spectra(link))
 
 
 @lru_cache(maxsize=4)

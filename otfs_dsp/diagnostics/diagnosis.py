@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from otfs_dsp.diagnostics.array_check import misfit
-from otfs_dsp.diagnostics.misreading import CONVINCING, Reading, Sighting, Stretch
+from otfs_dsp.diagnostics.misreading import CONVINCING, BestMatch, Reading, Stretch
 from otfs_dsp.frontend.calibration import Calibration
 from otfs_dsp.link import Link
-from otfs_dsp.metrics import are_finite
+from otfs_dsp.metrics import zero_if_not_finite
 
 UNEXPLAINED = "check that the link parameters and pilots are the transmitters'"
 SILENCE = "the capture is silence: every sample is the same"
@@ -86,7 +86,7 @@ class Diagnosis:
         with np.errstate(all="ignore"):
             if samples is None or unusable(samples):
                 return None
-            samples = _finite(samples)
+            samples = zero_if_not_finite(samples)
             stretch = Stretch(self._link, samples, self._given)
             if stretch.is_noise():
                 return None
@@ -109,7 +109,7 @@ class Diagnosis:
         fault = unusable(samples) or _too_quiet(samples)
         if fault:
             return fault
-        samples = _finite(samples)
+        samples = zero_if_not_finite(samples)
         stretch = Stretch(self._link, samples, self._given)
         is_noise = stretch.is_noise()
         best = stretch.plain if is_noise else stretch.best()  # noise is not worth reading in other ways
@@ -126,7 +126,7 @@ class Diagnosis:
             return misfit(self._link, stretch.signature() / self._gains) if is_clear else None
         return f"device {best.device} is there, but its frame is not whole, or is too weak"
 
-    def _misreading(self, best: Sighting, samples: np.ndarray) -> str | None:
+    def _misreading(self, best: BestMatch, samples: np.ndarray) -> str | None:
         """The settings that the `best` sighting shows to be wrong; or else clipping."""
         mistakes = "; and ".join(self._mistakes(best)) if best.evidence > CONVINCING else ""
         if mistakes:
@@ -136,7 +136,7 @@ class Diagnosis:
             return f"the capture is clipped, with {share:.0%} of its values at their limit: lower the radio's gain"
         return None
 
-    def _mistakes(self, best: Sighting) -> Iterator[str]:
+    def _mistakes(self, best: BestMatch) -> Iterator[str]:
         link = self._link
         given = self._given
         reading = best.reading
@@ -179,14 +179,10 @@ def unusable(samples: np.ndarray) -> str | None:
 
 
 def _too_quiet(samples: np.ndarray) -> str | None:
-    values = _finite(samples).view(np.float32)
+    values = zero_if_not_finite(samples).view(np.float32)
     if np.abs(values).max() < _FEW_STEPS and len(np.unique(values)) <= _FEW_LEVELS:
         return "the capture is nearly silence, within a few steps of the converter: raise the radio's gain"
     return None
-
-
-def _finite(samples: np.ndarray) -> np.ndarray:
-    return samples if are_finite(samples) else np.nan_to_num(samples, posinf=0, neginf=0)
 
 
 def _clipped_share(samples: np.ndarray, length: int) -> float:

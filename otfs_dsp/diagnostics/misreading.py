@@ -60,7 +60,7 @@ class Reading:
     is_swapped: bool = False
 
 
-class Sighting(NamedTuple):
+class BestMatch(NamedTuple):
     """The pilot that stands out most under a reading. `start` counts in that reading's window of the stretch."""
 
     evidence: float
@@ -81,11 +81,11 @@ class Stretch:
         self._samples = samples - samples.mean(axis=0, dtype=complex).astype(np.complex64)
 
     @cached_property
-    def plain(self) -> Sighting:
+    def plain(self) -> BestMatch:
         """What there is to see as it was given."""
         return self._look(self._given)
 
-    def best(self) -> Sighting:
+    def best(self) -> BestMatch:
         """The sighting under the reading that fits: the given one, unless another is clearly better."""
         best = self.plain
         for readings in (self._retuned(self._given), self._recounted(), self._rescaled(), self._scanned()):
@@ -176,7 +176,7 @@ class Stretch:
             if abs(ratio / self._given.ratio - 1) * link.frame_samples > 2:
                 yield replace(self._given, ratio=ratio)
 
-    def _rate_or_channels(self, best: Sighting) -> Sighting:
+    def _rate_or_channels(self, best: BestMatch) -> BestMatch:
         """Twice the rate and twice the channels both show the pilots. Only interleaving leaves an image of the band."""
         given = self._given
         reading = best.reading
@@ -209,11 +209,11 @@ class Stretch:
 
         return power_near(offset_hz) > _IMAGE_POWER * power_near(0)
 
-    def _look(self, reading: Reading) -> Sighting:
+    def _look(self, reading: Reading) -> BestMatch:
         """Search the loudest two frame times, read in this way."""
         link = self._link
         values = self._values(reading.channels)
-        best = Sighting(0.0, reading)
+        best = BestMatch(0.0, reading)
         if len(values) < link.frame_samples * reading.ratio / 2:
             return best
         first = self._loudest(values, reading)
@@ -224,7 +224,7 @@ class Stretch:
         for samples in (window, self._window(values, reading, first + reading.ratio / 2)):  # a path may be between taps
             for proposal, match in zip(proposals, self._search.match(samples, proposals), strict=False):
                 if match.statistic > best.evidence:
-                    best = Sighting(match.statistic, reading, proposal.pilot, round(match.start), match.doppler_hz)
+                    best = BestMatch(match.statistic, reading, proposal.pilot, round(match.start), match.doppler_hz)
         return best
 
     def _values(self, channels: int) -> np.ndarray:

@@ -16,6 +16,9 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from otfs_dsp.kernels.simd_ir import FLOAT, FUSE, INT32, array_field, broadcast, call, constant_vector, shuffle
 from otfs_dsp.kernels.simd_ir import WIDTH as WIDTH
 
+ANTENNA_LANES = 4
+"""The complex values that are taken at once along an array's antennas, of which there may be as few."""
+
 _SCALARS = types.float32, types.complex64
 _ALIGNMENT = 4  # bytes: a vector may start at any float
 

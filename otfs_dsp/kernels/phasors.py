@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from otfs_dsp.kernels.interleaved_simd import load, multiply_add, store
+from otfs_dsp.kernels.interleaved_simd import ANTENNA_LANES, load, multiply_add, store
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.products import read_only
 
-_LANES = 4  # complex values of a row that are taken at once
 # The Taylor coefficients of cos x and sin x, to x^12: enough for single precision up to pi / 2.
 _POWERS = np.cumprod([1.0, *(1 / np.arange(1, 13))]) * np.resize([1, 1, -1, -1], 13)
 _COSINE = tuple(_POWERS[::2].astype(np.float32))
@@ -56,6 +55,6 @@ def add_products(out: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> np.n
 def _add_products(out: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
     """out[t, a] += factors[t] rows[t, a], with no check of the shapes."""
     for t in range(len(out)):
-        for a in range(0, out.shape[1], _LANES):
-            row = load(rows, min(t, len(rows) - 1), a, _LANES)
-            store(out, t, a, multiply_add(load(out, t, a, _LANES), factors[t], row))
+        for a in range(0, out.shape[1], ANTENNA_LANES):
+            row = load(rows, min(t, len(rows) - 1), a, ANTENNA_LANES)
+            store(out, t, a, multiply_add(load(out, t, a, ANTENNA_LANES), factors[t], row))

@@ -41,38 +41,14 @@ class Trellis:
         self._halves = np.multiply(llrs, 0.5, dtype=np.float32).reshape(-1, len(generators))
         self._signs = _signs(generators)
 
-    def bits(self) -> np.ndarray:
-        """The likeliest input, without its tail, by Viterbi's algorithm."""
-        return self.likeliest(1)[0]
-
     def likeliest(self, count: int) -> np.ndarray:
-        """The `count` likeliest inputs, in order and without their tails: [input, bit]."""
+        """The `count` likeliest inputs, in order and without their tails, by Viterbi's algorithm: [input, bit]."""
         return _trace_back(self._margins(), count)[:, :-TAIL]
 
     def means(self) -> np.ndarray:
         """P(0) - P(1) of each coded bit, given the code and every LLR, by the BCJR algorithm."""
         priors = np.tanh(self._halves) * _SURE
         return _posterior(priors, self._signs.view(np.complex64), _CHANCES_AT_REST).ravel()
-
-    def beliefs(self) -> np.ndarray:
-        """For each coded bit, the log ratio of the likeliest codewords with a 0 and a 1 there: max-log BCJR.
-
-        This is for study, and is slow. The decoder uses `means`.
-        """
-        states = np.arange(2 * _HALF)
-        shortfalls = np.full(2 * _HALF, np.inf)  # of the best path through each state, against the best of all
-        shortfalls[0] = 0
-        signs = np.concatenate([self._signs[:, states // 2] * (1 - 2 * (states % 2))] * 2, axis=1)
-        signs[:, 2 * _HALF :] *= -1
-        beliefs = np.empty(self._halves.shape)
-        all_margins = self._margins()
-        for t in reversed(range(len(beliefs))):
-            margins = all_margins[t].reshape(2, _HALF).T.ravel()
-            branches = np.concatenate([shortfalls + np.maximum(side * margins, 0) for side in (-1, 1)])
-            zero, one = (np.where(signs == side, branches, np.inf).min(axis=1) for side in (1, -1))
-            beliefs[t] = one - zero
-            shortfalls = branches.reshape(-1, 2).min(axis=1)
-        return beliefs.ravel()
 
     def _margins(self) -> np.ndarray:
         return _forward(self._halves, self._signs.view(np.complex64), _METRICS_AT_REST).view(np.float32)

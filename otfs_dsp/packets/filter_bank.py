@@ -15,7 +15,7 @@ from otfs_dsp.kernels.interleaved_simd import load, multiply_add, store, zeros
 from otfs_dsp.kernels.jit import inner, kernel
 from otfs_dsp.kernels.products import scaled, squared
 
-LANES = 8
+SYMBOL_LANES = 8
 """Symbols in one vector."""
 PULSE_POINTS = 256
 """Points a sample in the table of the pulse. Linear interpolation between them is good to -100 dB."""
@@ -23,7 +23,7 @@ PLAN = np.dtype([(name, np.intp) for name in ("first_path", "end_path", "first_s
 """One filter: its range of paths, the strongest first; the range of shifts that they reach; and its beam."""
 
 
-class Bank(NamedTuple):
+class FilterBank(NamedTuple):
     """Filter f has the taps from `starts[f]` to `starts[f + 1]`, by rising shift."""
 
     starts: np.ndarray
@@ -55,7 +55,7 @@ class Design(NamedTuple):
 
 
 @kernel
-def tabulate(forward: Bank, adjoint: Bank, powers: np.ndarray, design: Design, negligible: float) -> None:
+def tabulate(forward: FilterBank, adjoint: FilterBank, powers: np.ndarray, design: Design, negligible: float) -> None:
     """Fill two banks of zeros, and add each filter's power to that of its beam. Negligible taps are left out."""
     ramps = np.empty(len(design.centres))
     for f in range(len(design.plans)):
@@ -97,7 +97,9 @@ def _add_path(taps: np.ndarray, design: Design, f: int, p: int, ramps: np.ndarra
 
 
 @inner
-def _keep_taps(bank: Bank, first: int, taps: np.ndarray, first_shift: int, negligible: float) -> tuple[int, float]:
+def _keep_taps(
+    bank: FilterBank, first: int, taps: np.ndarray, first_shift: int, negligible: float
+) -> tuple[int, float]:
     """Put the taps that matter into the bank, from its row `first` on. Returns the next free row, and their power."""
     row = first
     total = 0.0
@@ -115,7 +117,7 @@ def _keep_taps(bank: Bank, first: int, taps: np.ndarray, first_shift: int, negli
 
 
 @inner
-def _mirror(adjoint: Bank, forward: Bank, f: int, ramps: np.ndarray) -> None:
+def _mirror(adjoint: FilterBank, forward: FilterBank, f: int, ramps: np.ndarray) -> None:
     """Make the adjoint of filter f. It has its ramp after its taps too, so each tap takes in step^shift."""
     first = forward.starts[f]
     end = forward.starts[f + 1]
@@ -141,7 +143,7 @@ def add_filtered(
     signals: np.ndarray,
     first: int,
     origins: np.ndarray,
-    bank: Bank,
+    bank: FilterBank,
 ) -> None:
     """out[targets[f]] += filter f of signals[origins[f]], unless either index is negative.
 
@@ -149,16 +151,18 @@ def add_filtered(
     """
     for f in range(len(targets)):
         if targets[f] >= 0 and origins[f] >= 0:
-            for n in range(0, out.shape[2], LANES):
+            for n in range(0, out.shape[2], SYMBOL_LANES):
                 _add_lanes(out[targets[f]], out_first, signals[origins[f]], first, bank, f, n)
 
 
 @inner
-def _add_lanes(out: np.ndarray, out_first: int, signal: np.ndarray, first: int, bank: Bank, f: int, n: int) -> None:
-    """Filter f, for the `LANES` symbols from n on. Four rows of output share each load of a tap."""
+def _add_lanes(
+    out: np.ndarray, out_first: int, signal: np.ndarray, first: int, bank: FilterBank, f: int, n: int
+) -> None:
+    """Filter f, for the `SYMBOL_LANES` symbols from n on. Four rows of output share each load of a tap."""
     starts, shifts, taps, steps = bank
     length = len(signal)
-    step = load(steps, f, n, LANES)
+    step = load(steps, f, n, SYMBOL_LANES)
     ramp = step
     for _ in range(out_first):
         ramp = ramp * step
@@ -169,19 +173,19 @@ def _add_lanes(out: np.ndarray, out_first: int, signal: np.ndarray, first: int, 
             low += 1
         while high < starts[f + 1] and now - shifts[high] > -4:
             high += 1
-        sum0 = sum1 = sum2 = sum3 = zeros(LANES)
+        sum0 = sum1 = sum2 = sum3 = zeros(SYMBOL_LANES)
         for j in range(low, high):
-            tap = load(taps, j, n, LANES)
+            tap = load(taps, j, n, SYMBOL_LANES)
             i = now - shifts[np.uintp(j)]
             if i >= 0:
-                sum0 = multiply_add(sum0, load(signal, i, n, LANES), tap)
+                sum0 = multiply_add(sum0, load(signal, i, n, SYMBOL_LANES), tap)
             if 0 <= i + 1 < length:
-                sum1 = multiply_add(sum1, load(signal, i + 1, n, LANES), tap)
+                sum1 = multiply_add(sum1, load(signal, i + 1, n, SYMBOL_LANES), tap)
             if 0 <= i + 2 < length:
-                sum2 = multiply_add(sum2, load(signal, i + 2, n, LANES), tap)
+                sum2 = multiply_add(sum2, load(signal, i + 2, n, SYMBOL_LANES), tap)
             if i + 3 < length:
-                sum3 = multiply_add(sum3, load(signal, i + 3, n, LANES), tap)
+                sum3 = multiply_add(sum3, load(signal, i + 3, n, SYMBOL_LANES), tap)
         for i in range(row, min(row + 4, len(out))):
-            store(out, i, n, multiply_add(load(out, i, n, LANES), ramp, sum0))
+            store(out, i, n, multiply_add(load(out, i, n, SYMBOL_LANES), ramp, sum0))
             sum0, sum1, sum2 = sum1, sum2, sum3  # the next row's sum comes to the front
             ramp = ramp * step

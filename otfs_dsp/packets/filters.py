@@ -18,7 +18,7 @@ from otfs_dsp.channel import crossing, delay_taps, path_table, time_scale
 from otfs_dsp.devices import Device, Path
 from otfs_dsp.link import Link
 from otfs_dsp.modulation import modulation_of
-from otfs_dsp.packets.filter_bank import LANES, PLAN, PULSE_POINTS, Bank, Design, add_filtered, tabulate
+from otfs_dsp.packets.filter_bank import PLAN, PULSE_POINTS, SYMBOL_LANES, Design, FilterBank, add_filtered, tabulate
 
 _TAPS_OF_A_TERM = 10  # a term of the crossing is worth its cost if it has the power of so many negligible taps
 _ROW_STEP = 8  # the rows that `send` gathers are rounded out to this, so that few tables of places are made
@@ -33,7 +33,7 @@ class _Term(NamedTuple):
     power: float = 1.0
 
 
-class _Beam(NamedTuple):
+class _Crossing(NamedTuple):
     """One term of the crossing of some paths from one direction."""
 
     owner: int
@@ -100,10 +100,10 @@ class Filters:
 
 def width(link: Link) -> int:
     """N, rounded up to whole vectors."""
-    return -(-link.doppler_bins // LANES) * LANES
+    return -(-link.doppler_bins // SYMBOL_LANES) * SYMBOL_LANES
 
 
-def _beams(link: Link, devices: Sequence[Device], negligible: float) -> Iterator[_Beam]:
+def _beams(link: Link, devices: Sequence[Device], negligible: float) -> Iterator[_Crossing]:
     """Every device's beams: one for each direction that it comes from, and each term of that direction's crossing."""
     for owner, device in enumerate(devices):
         by_direction: dict[tuple[float, float], list[Path]] = {}
@@ -111,10 +111,10 @@ def _beams(link: Link, devices: Sequence[Device], negligible: float) -> Iterator
             by_direction.setdefault(path.direction, []).append(path)
         for paths in by_direction.values():
             for term in _crossing_terms(link, paths, negligible):
-                yield _Beam(owner, paths, term, negligible / term.power)
+                yield _Crossing(owner, paths, term, negligible / term.power)
 
 
-def _design(link: Link, beams: list[_Beam], scale: float) -> Design:
+def _design(link: Link, beams: list[_Crossing], scale: float) -> Design:
     """Share each beam's paths among filters, and find the shifts that each filter needs."""
     plans = []
     paths: list[Path] = []
@@ -163,7 +163,7 @@ def _crossing_terms(link: Link, paths: list[Path], negligible: float) -> list[_T
     ]
 
 
-def _sharing_a_ramp(link: Link, beam: _Beam) -> list[list[Path]]:
+def _sharing_a_ramp(link: Link, beam: _Crossing) -> list[list[Path]]:
     """A beam's paths in groups. Each can take the ramp of its group's first, with an error of a few negligible taps."""
     groups: list[list[Path]] = []
     for path in beam.paths:
@@ -178,7 +178,7 @@ def _sharing_a_ramp(link: Link, beam: _Beam) -> list[list[Path]]:
     return groups
 
 
-def _reach(link: Link, path: Path, beam: _Beam) -> int:
+def _reach(link: Link, path: Path, beam: _Crossing) -> int:
     """How many taps a path needs on each side of its nearest.
 
     At t samples from its centre, a sinc that is e off the taps is at most min(e, 1 / pi) / t.
@@ -193,8 +193,8 @@ def _reach(link: Link, path: Path, beam: _Beam) -> int:
     return min(max(int(tail) + 1, spread), pulse.tail(link.rolloff)) + int(off_the_tap)
 
 
-def _empty_bank(filters: int, taps: int, lanes: int) -> Bank:
-    return Bank(
+def _empty_bank(filters: int, taps: int, lanes: int) -> FilterBank:
+    return FilterBank(
         starts=np.zeros(filters + 1, np.intp),
         shifts=np.zeros(taps, np.intp),
         taps=np.zeros((taps, lanes), np.complex64),

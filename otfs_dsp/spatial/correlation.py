@@ -21,7 +21,7 @@ from otfs_dsp.spatial.pilot_match import ramp_phasors
 _RAMP_SPACING = 0.4  # cycles over a template; a Doppler between two ramps then loses 0.6 dB
 
 
-class Bank(NamedTuple):
+class PilotBank(NamedTuple):
     """The templates of `devices` devices, side by side in the lanes of vectors, so that any array fills them."""
 
     devices: int
@@ -29,7 +29,7 @@ class Bank(NamedTuple):
     """Their conjugate spectra: [tile, f, n, lane]."""
 
     @classmethod
-    def of(cls, spectra: np.ndarray) -> "Bank":
+    def of(cls, spectra: np.ndarray) -> "PilotBank":
         """From their unitary DFTs along time: [device, n, f]."""
         return cls(len(spectra), read_only(to_tiles(spectra.T.conj())))
 
@@ -61,7 +61,7 @@ def doppler_ramps(link: Link, length: int) -> np.ndarray:
     return (2 * np.arange(count) + 1 - count) / count * reach
 
 
-def correlate(link: Link, spectrum: np.ndarray, bank: Bank, lags: int) -> np.ndarray:
+def correlate(link: Link, spectrum: np.ndarray, bank: PilotBank, lags: int) -> np.ndarray:
     """The energy of each template's circular correlation with a signal, summed over the signal's dimensions.
 
     The signal is after a unitary DFT along time: [dimension, f, n]. The result is [device, lag, Doppler], on the
@@ -71,7 +71,7 @@ def correlate(link: Link, spectrum: np.ndarray, bank: Bank, lags: int) -> np.nda
 
 
 def search(
-    link: Link, signal: np.ndarray, bank: Bank, lags: int, length: int, offset: float = 0.0
+    link: Link, signal: np.ndarray, bank: PilotBank, lags: int, length: int, offset: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """`correlate` at every Doppler of the link's, however wide, for templates that last `length` samples a symbol.
 
@@ -101,7 +101,7 @@ def _advance(rolloff: float, size: int, samples: float) -> np.ndarray:
     return constant(delay_response(rolloff, size, -samples)[:, None])
 
 
-def _energies(link: Link, signals: np.ndarray, bank: Bank, lags: int) -> tuple[np.ndarray, np.ndarray]:
+def _energies(link: Link, signals: np.ndarray, bank: PilotBank, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """For each correlation, the most energy that any of `signals` [signal, dimension, f, n] has, and which that is."""
     tiles, frequencies, symbols, _ = bank.tiles.shape
     dopplers = len(doppler_grid(link))

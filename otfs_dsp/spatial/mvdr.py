@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otfs_dsp.kernels.interleaved_simd import load, multiply_add, store, zeros
+from otfs_dsp.kernels.interleaved_simd import ANTENNA_LANES, load, multiply_add, store, zeros
 from otfs_dsp.kernels.inverse import invert
 from otfs_dsp.kernels.jit import inner, kernel
 from otfs_dsp.kernels.products import adjoint_product, read_only, squared
@@ -23,9 +23,8 @@ SAMPLES_AN_ANTENNA = 40
 
 _UNSTEADY = 2.0  # covariances that stray this many times further than chance would are really changing; a judgement
 _SILENT = 1e-7  # of the mean power: a symbol this quiet lies where the capture has no samples
-_DEAFENING = 1e3  # times the mean covariance, which stands for a silent symbol's, since that tells nothing
+_SILENCE_COUNTS_AS = 1e3  # times the mean covariance, which stands for a silent symbol's, since that tells nothing
 _TINY = 1e-30
-_LANES = 4  # antennas in one vector
 _NO_PRIOR = np.zeros(0, np.complex64)
 
 
@@ -106,7 +105,7 @@ def _measure(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The covariances of these `_windows`, their loaded inverses, and each symbol's window; or just one, if steady."""
     by_symbol = _symbol_covariances(samples, length)
-    _deafen_silence(by_symbol)
+    _discount_silence(by_symbol)
     count, antennas, _ = by_symbol.shape
     overall = _window_means(by_symbol, firsts[:1], count)
     inverse = loaded_inverses(overall, loading)
@@ -127,14 +126,14 @@ def _symbol_covariances(samples: np.ndarray, length: int) -> np.ndarray:
     antennas = samples.shape[1]
     last = antennas - 1
     covariances = np.empty((len(samples) // length, antennas, antennas), np.complex64)
-    sums = np.empty((antennas + _LANES, antennas), np.complex64)
+    sums = np.empty((antennas + ANTENNA_LANES, antennas), np.complex64)
     for n in range(len(covariances)):
-        for row in range(0, antennas, _LANES):
+        for row in range(0, antennas, ANTENNA_LANES):
             row1, row2, row3 = min(row + 1, last), min(row + 2, last), min(row + 3, last)
-            for column in range(0, row + 1, _LANES):
-                sum0 = sum1 = sum2 = sum3 = zeros(_LANES)
+            for column in range(0, row + 1, ANTENNA_LANES):
+                sum0 = sum1 = sum2 = sum3 = zeros(ANTENNA_LANES)
                 for t in range(n * length, (n + 1) * length):
-                    vector = load(samples, t, column, _LANES)
+                    vector = load(samples, t, column, ANTENNA_LANES)
                     sum0 = multiply_add(sum0, samples[np.uintp(t), np.uintp(row)].conjugate(), vector)
                     sum1 = multiply_add(sum1, samples[np.uintp(t), np.uintp(row1)].conjugate(), vector)
                     sum2 = multiply_add(sum2, samples[np.uintp(t), np.uintp(row2)].conjugate(), vector)
@@ -149,7 +148,7 @@ def _symbol_covariances(samples: np.ndarray, length: int) -> np.ndarray:
 
 
 @inner
-def _deafen_silence(covariances: np.ndarray) -> None:
+def _discount_silence(covariances: np.ndarray) -> None:
     """Make each silent symbol count as loud, and not as free of noise, in `covariances` [n, antenna, antenna]."""
     count, antennas, _ = covariances.shape
     powers = np.zeros(count)
@@ -162,7 +161,7 @@ def _deafen_silence(covariances: np.ndarray) -> None:
         for n in range(count):
             for a in range(antennas if powers[n] < least else 0):
                 for b in range(antennas):
-                    covariances[n, a, b] = _DEAFENING * mean[a, b]
+                    covariances[n, a, b] = _SILENCE_COUNTS_AS * mean[a, b]
 
 
 @inner
@@ -205,10 +204,10 @@ def _correlate(samples: np.ndarray, waveform: np.ndarray) -> tuple[np.ndarray, n
     sums = np.empty((count, samples.shape[1]), np.complex64)
     energies = np.empty(count)
     for n in range(count):
-        for column in range(0, samples.shape[1], _LANES):
-            total = zeros(_LANES)
+        for column in range(0, samples.shape[1], ANTENNA_LANES):
+            total = zeros(ANTENNA_LANES)
             for t in range(length):
-                total = total + waveform[n, t].conjugate() * load(samples, n * length + t, column, _LANES)
+                total = total + waveform[n, t].conjugate() * load(samples, n * length + t, column, ANTENNA_LANES)
             store(sums, n, column, total)
         symbol_energy = np.float32(0)
         for t in range(length):

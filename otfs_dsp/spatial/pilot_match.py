@@ -1,8 +1,8 @@
 """The coherent match of one known waveform with an array's samples, symbol by symbol.
 
-Doppler f turns a pilot by exp(j 2 pi f (n T + t / fs)), at sample t of symbol n. The first term, the *turn* from symbol
-to symbol, gives f finely but repeats every 1 / T. The second, the *ramp* within a symbol, tells the repeats apart. So a
-match is summed over t to find the turn, or over n to find the ramp.
+Doppler f turns a pilot by exp(j 2 pi f (n T + t / fs)), at sample t of symbol n. The phase step from symbol to symbol
+gives the *fine Doppler*, which is f modulo 1 / T. The phase *ramp* within a symbol tells the repeats apart. So a match
+is summed over t to find the first, or over n to find the second.
 """
 
 import numpy as np

@@ -1,8 +1,8 @@
 """Where the energy is: the beams and bands in which a weak burst may start.
 
 The samples are cut into slices of time and sub-bands of frequency, and the array's covariance is measured in each. A
-*cell* is a beam, a band as wide as a burst, and a frame time. Its *excess* is its power over that of the noise, less 1,
-so a burst gives its cell an excess of about its SNR. That needs no pilot, and so costs little.
+*spot* is a beam, a band as wide as a burst, and a frame time. Its *excess* is its power over that of the noise, less 1,
+so a burst gives its spot an excess of about its SNR. That needs no pilot, and so costs little.
 """
 
 import math
@@ -21,20 +21,20 @@ from otfs_dsp.sync.search_effort import code_snr, symmetric_grid
 from otfs_dsp.sync.squelch import SLICES
 
 _SUBBANDS = 4  # in the link's rate; a burst between two bands loses an eighth of its power at the most
-_HEAD = 2  # slices at a cell's start that must show its excess too, or the burst starts later; a judgement
+_HEAD = 2  # slices at a spot's start that must show its excess too, or the burst starts later; a judgement
 _HEAD_DEVIATIONS = 3  # by which chance may hide a burst there, once in 700 times
-_USUAL_SHARE = 0.8  # of a burst's SNR: what the mean errors in beam (0.87) and band (0.92) leave in its cell
+_USUAL_SHARE = 0.8  # of a burst's SNR: what the mean errors in beam (0.87) and band (0.92) leave in its spot
 _WORST_SHARE = 0.5  # likewise, the worst errors
 _DEVIATIONS = 2.5  # by which chance may then lower the excess, once in 160 times
-_MIN_DEVIATIONS = 2  # a lower excess says nothing, since many cells of noise have it; a judgement
-# Once a cell has been given, those this near are not. Tuned on recordings/fleet.toml, for the least time and loss.
+_MIN_DEVIATIONS = 2  # a lower excess says nothing, since many spots of noise have it; a judgement
+# Once a spot has been given, those this near are not. Tuned on recordings/fleet.toml, for the least time and loss.
 _SAME_BEAM = 0.3  # a squared cosine
 _SAME_BAND = 3  # sub-bands
-_SPECTRUM_MEMORY = 16  # frame times; the spectrum's error then adds at most 6% to the variance of a cell
+_SPECTRUM_MEMORY = 16  # frame times; the spectrum's error then adds at most 6% to the variance of a spot
 _SPECTRUM_ANTENNAS = 4  # that it is measured on, which SciPy transforms as fast as one
 
 
-class Cell(NamedTuple):
+class Spot(NamedTuple):
     """A beam and a band that may hold a burst."""
 
     values: np.ndarray
@@ -63,10 +63,10 @@ class BeamScan:
         self._is_same_beam = np.abs(beams.vectors.conj() @ beams.vectors.T) ** 2 > _SAME_BEAM
         nudges = beams.spacing / 3 * (np.indices((3, 3)).reshape(2, -1).T - 1)
         self._nudges = np.exp(2j * np.pi * nudges @ beams.places.T)  # times a beam, the finer beams around it
-        deviation = 1 / math.sqrt(link.frame_samples * (SLICES - 1) / SLICES)  # of a cell's excess in noise
+        deviation = 1 / math.sqrt(link.frame_samples * (SLICES - 1) / SLICES)  # of a spot's excess in noise
         self._head_error = _HEAD_DEVIATIONS / math.sqrt(link.frame_samples * _HEAD / SLICES)
         snr = code_snr(link)
-        self._least_share = _USUAL_SHARE * snr / (1 + snr)  # of its cell's power, that a decodable burst has
+        self._least_share = _USUAL_SHARE * snr / (1 + snr)  # of its spot's power, that a decodable burst has
         least = min(_USUAL_SHARE * snr - _DEVIATIONS * deviation, _WORST_SHARE * snr)
         self._least_excess = max(least, _MIN_DEVIATIONS * deviation)
         self._spectrum = np.ones(self._subbands)  # the noise's power in each sub-band, over its mean
@@ -80,10 +80,10 @@ class BeamScan:
             self._spectra_learned = min(self._spectra_learned + 1, _SPECTRUM_MEMORY)
             self._spectrum += (powers / powers.mean() - self._spectrum) / self._spectra_learned
 
-    def cells(self, samples: np.ndarray, measured: np.ndarray, noise: np.ndarray | None) -> Iterator[Cell]:
-        """The cells of samples [time, antenna] whose excess may be a burst's, the greatest first and no two alike.
+    def spots(self, samples: np.ndarray, measured: np.ndarray, noise: np.ndarray | None) -> Iterator[Spot]:
+        """The spots of samples [time, antenna] whose excess may be a burst's, the greatest first and no two alike.
 
-        `measured` is the samples' covariance. Without that of the `noise`, no cell can be ruled out.
+        `measured` is the samples' covariance. Without that of the `noise`, no spot can be ruled out.
         """
         powers, _ = eigen_falling(measured)
         loading = powers[len(powers) // 2] * np.eye(len(powers))  # spares a strong burst that is off its beam
@@ -99,7 +99,7 @@ class BeamScan:
                 return
             own = local[starts[band, beam] + 1 :][: SLICES - 1, band].mean(axis=0)
             weights = self._best_weights(own, int(beam), loading, noise)
-            yield Cell(self._through(spectra, weights, int(band), len(samples)), excess)
+            yield Spot(self._through(spectra, weights, int(band), len(samples)), excess)
             excesses[max(band - _SAME_BAND, 0) : band + _SAME_BAND + 1, self._is_same_beam[beam]] = -math.inf
 
     def _spectra(self, samples: np.ndarray) -> np.ndarray:
@@ -138,12 +138,12 @@ class BeamScan:
         by_slice = (powers.reshape(slices, bands, -1) / floors[:, None]).reshape(slices, -1)
         whole = self._frame_means @ by_slice
         head = self._head_means @ by_slice * (1 + self._head_error)  # the most that it may truly be
-        # If the head lacks a decodable share of the cell's power, that power is a later burst's, and buries any other.
+        # If the head lacks a decodable share of the spot's power, that power is a later burst's, and buries any other.
         excesses = np.where(head - 1 > self._least_share * whole, np.minimum(whole, head) - 1, -math.inf)
         return excesses.max(axis=0).reshape(bands, -1), excesses.argmax(axis=0).reshape(bands, -1)
 
     def _best_weights(self, own: np.ndarray, beam: int, loading: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """For a cell whose covariance is `own`, the weights of the strongest of the finer beams around its beam."""
+        """For a spot whose covariance is `own`, the weights of the strongest of the finer beams around its beam."""
         weights = _mvdr(own + loading, self._steering[beam] * self._nudges, noise)
         powers = _beam_powers(weights, own)
         best = powers.argmax()

@@ -21,7 +21,7 @@ from otfs_dsp.link import Link
 from otfs_dsp.memory_limit import check_memory
 from otfs_dsp.spatial.covariance import Subspace, loaded_inverses, mean_covariance, signal_subspace
 from otfs_dsp.spatial.direction import beams_of
-from otfs_dsp.sync.beam_scan import BeamScan, Cell
+from otfs_dsp.sync.beam_scan import BeamScan, Spot
 from otfs_dsp.sync.coherent_match import CoherentMatcher, PilotMatch
 from otfs_dsp.sync.differential_search import Proposal, propose, table_bytes
 from otfs_dsp.sync.search_effort import Effort, can_scan, plan_search
@@ -33,13 +33,13 @@ IsNew = Callable[[int, int], bool]
 _MAX_FAILURES = 2  # matches in a channel, beyond the false proposals expected, after which the rest are let go
 _MAX_BEAMS = 24  # in a look; with _PATIENCE, it bounds the work. Tuned on recordings/fleet.toml.
 _PATIENCE = 2, 4  # beams in a row that give nothing, after which a quick look ends, and a thorough one
-_UTMOST_PATIENCE = 10  # where a burst's energy barely stands out; tuned with tests/benchmarks/sensitivity.py
+_EXHAUSTIVE_PATIENCE = 10  # where a burst's energy barely stands out; tuned with tests/benchmarks/sensitivity.py
 _DOMINANT = 1e4  # over the median eigenvalue; on the shipped fleets, beams lose a burst from 20 dB above this
 _COVARIANCES_HELD = 150  # at once, for each multiple of the link's rate: by slice, band and window
 _SILENT_POWER = 1e-60  # below this, whitening would overflow single precision
 _SAME_SIGNATURE = 0.25  # the squared cosine above which two signatures may be one burst's; a judgement
 _SAME_START = 2  # samples of the link, within which a proposal may be off
-_SAME_TURN = 1.5  # Doppler bins, likewise
+_SAME_DOPPLER = 1.5  # Doppler bins, likewise
 
 
 class Match(NamedTuple):
@@ -114,7 +114,7 @@ class BurstSearch:
             return True
         if look.subspace.rank:
             return False
-        return look.first_cell is None
+        return look.first_spot is None
 
     def find(self, look: "Look", thorough: bool, is_new: IsNew = lambda pilot, start: True) -> list[Match]:
         """The bursts that start in the first half of a look, the strongest first.
@@ -129,7 +129,7 @@ class BurstSearch:
             look.search(look.in_subspace, self._plan.in_subspace[thorough], is_new)
         if self._scan and self._plan.in_beam and not look.found:
             effort = self._plan.in_beam[thorough]
-            patience = _UTMOST_PATIENCE if effort.is_utmost else _PATIENCE[thorough]
+            patience = _EXHAUSTIVE_PATIENCE if effort.is_exhaustive else _PATIENCE[thorough]
             self._search_beams(look, effort, patience, is_new)
         if not is_subspace_first and not look.found and look.subspace.rank:
             look.search(look.in_subspace, self._plan.in_subspace[thorough], is_new)
@@ -154,11 +154,11 @@ class BurstSearch:
         return slice_covariances(samples, self._ratio * self._link.frame_samples)
 
     def _search_beams(self, look: "Look", effort: Effort, patience: int, is_new: IsNew) -> None:
-        """Search the cells with the most energy, until `patience` of them in a row have given nothing."""
+        """Search the spots with the most energy, until `patience` of them in a row have given nothing."""
         in_vain = 0
-        for cell in islice(look.cells(), _MAX_BEAMS):
+        for spot in islice(look.spots(), _MAX_BEAMS):
             before = len(look.found)
-            look.search(cell.values, effort, is_new)
+            look.search(spot.values, effort, is_new)
             in_vain = in_vain + 1 if len(look.found) == before else 0
             if in_vain == patience:
                 return
@@ -217,17 +217,17 @@ class Look:
         return None if learned is None else learned * self.subspace.noise_scale
 
     @cached_property
-    def first_cell(self) -> Cell | None:
+    def first_spot(self) -> Spot | None:
         """The beam and band with the most energy, if any has enough."""
-        return next(self._later_cells, None)
+        return next(self._later_spots, None)
 
-    def cells(self) -> Iterator[Cell]:
+    def spots(self) -> Iterator[Spot]:
         """All that have enough, from that one on."""
-        return chain(filter(None, [self.first_cell]), self._later_cells)
+        return chain(filter(None, [self.first_spot]), self._later_spots)
 
     @cached_property
-    def _later_cells(self) -> Iterator[Cell]:
-        return self._scan.cells(self.samples, self.covariance, self.noise) if self._scan else iter(())
+    def _later_spots(self) -> Iterator[Spot]:
+        return self._scan.spots(self.samples, self.covariance, self.noise) if self._scan else iter(())
 
     def search(self, values: np.ndarray, effort: Effort, is_new: IsNew) -> None:
         """Add to `found` what is new in a channel, `values` [dimension, time]."""
@@ -276,10 +276,10 @@ class Look:
         return one.pilot == other.pilot and abs(one.start - other.start) <= self._ratio * self._link.symbol_samples
 
     def _is_alike(self, one: Match, other: Match) -> bool:
-        """Whether two matches share a direction and a turn from symbol to symbol."""
+        """Whether two matches share a direction and a Doppler, modulo the symbol rate."""
         bins = self._link.doppler_bins
-        turn = math.remainder((one.doppler_hz - other.doppler_hz) / self._link.doppler_bin_hz, bins)
-        return abs(turn) < _SAME_TURN and abs(np.vdot(one.signature, other.signature)) ** 2 > _SAME_SIGNATURE
+        apart = math.remainder((one.doppler_hz - other.doppler_hz) / self._link.doppler_bin_hz, bins)
+        return abs(apart) < _SAME_DOPPLER and abs(np.vdot(one.signature, other.signature)) ** 2 > _SAME_SIGNATURE
 
 
 @lru_cache(maxsize=4)

@@ -1,6 +1,7 @@
 """The coherent match of a proposed pilot: its Doppler, Doppler rate, start and signature, and whether it is real.
 
-The template is the guard in each prefix and the pilot after it. `spatial.pilot_match` explains *turn* and *ramp*.
+The template is the guard in each prefix and the pilot after it. `spatial.pilot_match` explains the *fine Doppler* and
+the *ramp*.
 """
 
 from functools import lru_cache
@@ -11,7 +12,7 @@ import numpy as np
 from otfs_dsp.channel import through_paths
 from otfs_dsp.devices import Path
 from otfs_dsp.kernels.dft import constant
-from otfs_dsp.kernels.interleaved_simd import load, multiply_add, store, zeros
+from otfs_dsp.kernels.interleaved_simd import ANTENNA_LANES, load, multiply_add, store, zeros
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.kernels.products import read_only, squared, vector_energy
 from otfs_dsp.link import Link
@@ -22,11 +23,10 @@ from otfs_dsp.spatial.pilot_match import ramp_phasors, symbol_fold, symbol_match
 from otfs_dsp.sync.search_effort import max_doppler_rate, symmetric_grid
 
 _FALSE_ALARM = 1e-3  # in a channel, if every cell were tried; only those proposed are, so noise passes less often
-_TURNS_A_BIN = 2  # a Doppler between two of them loses 0.9 dB at the most
+_FINES_A_BIN = 2  # a Doppler between two of them loses 0.9 dB at the most
 _RAMP_CYCLES = 0.5  # between the coarse ramps, over the template; likewise 0.9 dB
 _RATE_BINS = 1.5  # between the rates tried, in Doppler bins swept; a rate between two of them loses 0.15 dB
 _HOPEFUL = 0.6  # of the threshold: the finer search that follows seldom gains more than the rest; a judgement
-_LANES = 4  # antennas in one vector
 _PLANE_WAVE_MARGIN = 1.5  # times what noise leaves beside a plane wave, before any of that is believed; a judgement
 
 
@@ -58,9 +58,11 @@ class CoherentMatcher:
         self._coarse_ramps = constant(ramp_phasors(coarse, self._stream_rate, self._length).T)
         self._repeats = symmetric_grid(link.max_doppler_hz + self._symbol_rate / 2, self._symbol_rate)
         self._repeat_ramps = ramp_phasors(self._repeats, self._stream_rate, self._length)
-        self._turns = np.fft.fftfreq(_TURNS_A_BIN * link.doppler_bins) * self._symbol_rate
-        self._turn_ramps = ramp_phasors(self._turns, self._stream_rate, self._length)
-        self._is_possible = np.abs(self._turns[:, None] + self._repeats) <= link.max_doppler_hz + self._symbol_rate / 2
+        self._fine_dopplers = np.fft.fftfreq(_FINES_A_BIN * link.doppler_bins) * self._symbol_rate
+        self._fine_ramps = ramp_phasors(self._fine_dopplers, self._stream_rate, self._length)
+        self._is_possible = (
+            np.abs(self._fine_dopplers[:, None] + self._repeats) <= link.max_doppler_hz + self._symbol_rate / 2
+        )
         self._rates = symmetric_grid(max_doppler_rate(link), _RATE_BINS * link.doppler_bin_hz**2)
         self._symbol_phasors = self._phasors_by_symbol()
         dopplers = max(2 * link.max_doppler_hz / link.doppler_bin_hz, 1)
@@ -72,17 +74,17 @@ class CoherentMatcher:
         template = _template(self._link, self._ratio, pilot)
         starts = np.array([near - 1 - self._ratio // 4, min(near + self._ratio // 4, self._latest)])
         products, energies = _products(values, template, starts + self._lead, self._step)
-        hypothesis, which, matched = self._best_turn(products)
+        hypothesis, which, matched = self._best_fine_doppler(products)
         # Other bursts fill only the link's own band, so they match a pilot `ratio` times better than white noise does.
         level = self._ratio * energies[which] / len(values) + 1e-30
         needed = level * energy_threshold(len(values), self._cell_false_alarm)
-        rate, turn = divmod(hypothesis, len(self._turns))
+        rate, fine = divmod(hypothesis, len(self._fine_dopplers))
         start = float(starts[which])
-        doppler_hz = float(self._turns[turn])
-        pattern = _turned(template, self._symbol_phasors[hypothesis], self._turn_ramps[turn])
+        doppler_hz = float(self._fine_dopplers[fine])
+        pattern = _shifted(template, self._symbol_phasors[hypothesis], self._fine_ramps[fine])
         if matched > _HOPEFUL * needed:
             first = int(starts[which]) + self._lead
-            repeat = _take_best_repeat(values, pattern, first, self._step, self._repeat_ramps, self._is_possible[turn])
+            repeat = _take_best_repeat(values, pattern, first, self._step, self._repeat_ramps, self._is_possible[fine])
             doppler_hz += float(self._repeats[repeat])
             reach = self._ratio // 2 + 1
             firsts = np.arange(max(first - reach, self._lead), min(first + reach, self._lead + self._latest) + 1)
@@ -101,14 +103,14 @@ class CoherentMatcher:
         return _towards_plane_wave(measured, antenna_cycles(self._places, *direction), gain, precision)
 
     def _phasors_by_symbol(self) -> np.ndarray:
-        """What takes each rate and turn off the symbols, with time counted from the burst's middle: [rate turn, n]."""
+        """What takes each rate and fine Doppler off the symbols, timed from the burst's middle: [rate fine, n]."""
         link = self._link
         middles = self._lead + self._length / 2 + self._step * np.arange(link.doppler_bins)
         times = middles / self._stream_rate - link.frame_samples / link.sample_rate / 2
-        cycles = self._turns[:, None] * times + self._rates[:, None, None] / 2 * times**2
+        cycles = self._fine_dopplers[:, None] * times + self._rates[:, None, None] / 2 * times**2
         return constant(np.exp(-2j * np.pi * cycles).reshape(-1, link.doppler_bins))
 
-    def _best_turn(self, products: np.ndarray) -> tuple[int, int, float]:
+    def _best_fine_doppler(self, products: np.ndarray) -> tuple[int, int, float]:
         """For products [n, dimension, start, t]: the best row of `_symbol_phasors`, the best start, and the energy."""
         symbols, dimensions, starts, length = products.shape
         by_ramp = (products.reshape(-1, length) @ self._coarse_ramps).reshape(symbols, -1)
@@ -165,7 +167,7 @@ def _strongest(sums: np.ndarray) -> tuple[int, int, float]:
 
 
 @kernel
-def _turned(template: np.ndarray, by_symbol: np.ndarray, ramp: np.ndarray) -> np.ndarray:
+def _shifted(template: np.ndarray, by_symbol: np.ndarray, ramp: np.ndarray) -> np.ndarray:
     """template[n, t] by_symbol[n] ramp[t]."""
     pattern = np.empty(template.shape, np.complex64)
     for n in range(len(by_symbol)):
@@ -178,7 +180,7 @@ def _turned(template: np.ndarray, by_symbol: np.ndarray, ramp: np.ndarray) -> np
 def _take_best_repeat(
     values: np.ndarray, pattern: np.ndarray, first: int, step: int, ramps: np.ndarray, is_possible: np.ndarray
 ) -> int:
-    """Which of the `ramps` [repeat, t] fits best, for a pattern that holds the turn and is then multiplied by it."""
+    """Which of the `ramps` [repeat, t] fits best, for a pattern with the fine Doppler, which it multiplies."""
     folded = symbol_fold(values, pattern, first, step)
     best = 0
     most = 0.0
@@ -222,11 +224,11 @@ def _best_start(values: np.ndarray, pattern: np.ndarray, firsts: np.ndarray, ste
 def _measured_signature(samples: np.ndarray, pattern: np.ndarray, first: int, step: int) -> np.ndarray:
     """The sum of pattern[n, t] samples[first + n step + t, antenna], over the root of the pattern's energy."""
     sums = np.empty((1, samples.shape[1]), np.complex64)
-    for column in range(0, samples.shape[1], _LANES):
-        total = zeros(_LANES)
+    for column in range(0, samples.shape[1], ANTENNA_LANES):
+        total = zeros(ANTENNA_LANES)
         for n in range(len(pattern)):
             for t in range(pattern.shape[1]):
-                total = multiply_add(total, pattern[n, t], load(samples, first + n * step + t, column, _LANES))
+                total = multiply_add(total, pattern[n, t], load(samples, first + n * step + t, column, ANTENNA_LANES))
         store(sums, 0, column, total)
     return sums[0].astype(np.complex128) * (1 / np.sqrt(vector_energy(pattern.reshape(-1))))
 

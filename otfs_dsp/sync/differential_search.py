@@ -42,7 +42,7 @@ def propose(link: Link, values: np.ndarray, ratio: int, effort: Effort) -> list[
     """
     if not effort.lags:  # a frame of one symbol has none to compare it with
         return []
-    is_fine = effort.is_utmost and ratio > 1
+    is_fine = effort.is_exhaustive and ratio > 1
     offsets = (0, ratio // 2) if is_fine else (0,)
     cells = link.devices * link.frame_samples * len(effort.doppler_rates) * len(offsets)
     dimensions = lag_dimensions(link.doppler_bins, effort.lags)

@@ -12,6 +12,7 @@ import numpy as np
 
 from otfs_dsp.kernels.jit import kernel
 from otfs_dsp.link import Link
+from otfs_dsp.metrics import zero_if_not_finite
 from otfs_dsp.spatial.covariance import covariance, is_below, noise_edges
 from otfs_dsp.sync.burst_search import BurstSearch
 from otfs_dsp.sync.pilot_scan import DRIFT, Reader, Scan, templates_of
@@ -70,7 +71,7 @@ class FrameSearch:
         self.lookahead = link.frame_samples + 2 * link.delay_bins + self.lags + known.size
         has_few_ramps = len(known.ramps) <= _FEW_RAMPS
         self.patience: float = _PATIENCE * link.frame_samples if has_few_ramps else 0
-        if link.doppler_bins < _FEWEST_SYMBOLS or (known.is_keen and has_few_ramps):
+        if link.doppler_bins < _FEWEST_SYMBOLS or (known.is_sensitive and has_few_ramps):
             self.patience = math.inf
         self._few_antennas = replace(link, array=(min(link.antennas, _LISTENING), 1), positions=None)
         self._rivals = np.append([-1, 1], known.ambiguities)
@@ -98,7 +99,7 @@ class FrameSearch:
         """
         link = self._link
         search = _burst_search(link)
-        matches = search.find(search.look(_finite(read(first, 2 * link.frame_samples))), thorough=True)
+        matches = search.find(search.look(zero_if_not_finite(read(first, 2 * link.frame_samples))), thorough=True)
         if not matches:
             return first + link.frame_samples, False
         earliest = round(min(match.start for match in matches))
@@ -125,7 +126,7 @@ class FrameSearch:
         link = self._few_antennas
 
         def read_few(first: int, count: int) -> np.ndarray:
-            return _finite(read(first, count)[:, : link.antennas])
+            return zero_if_not_finite(read(first, count)[:, : link.antennas])
 
         delays = range(link.guard_bins + LEEWAY + 1, link.frame_samples - self.slack - LEEWAY)
         likeliest: dict[int, int] = {}
@@ -146,7 +147,7 @@ class FrameSearch:
         guard = self._link.guard_bins
         if not guard < anchor - scan.first < self.lags - guard:
             scan = Scan(self._link, read, anchor - self.lags // 2)
-        is_on_taps = not templates_of(self._link).is_keen
+        is_on_taps = not templates_of(self._link).is_sensitive
         lag = _earliest(scan.statistics, anchor - scan.first, guard, self._rivals, is_on_taps)
         start = scan.first + lag
         members = []
@@ -173,12 +174,6 @@ def _is_whole(scan: Scan, members: list[_Member]) -> bool:
     witnesses = sorted(members, reverse=True)[:_WITNESSES]
     strong = (one for one in witnesses if one.statistic >= _WEAKEST_WITNESS * witnesses[0].statistic)
     return any(scan.is_in_every_symbol(one.device, one.lag) for one in strong)
-
-
-def _finite(samples: np.ndarray) -> np.ndarray:
-    """Contiguous samples, with NaN and infinity as 0."""
-    samples = np.ascontiguousarray(samples)
-    return samples if np.isfinite(samples.view(np.float32)).all() else np.nan_to_num(samples, posinf=0, neginf=0)
 
 
 @lru_cache(maxsize=2)

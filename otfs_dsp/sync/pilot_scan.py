@@ -21,7 +21,7 @@ from otfs_dsp.link import CODE_RATES, Link
 from otfs_dsp.pilots import pilot_grids
 from otfs_dsp.sensitivity import weakest_snr
 from otfs_dsp.spatial.cfar import energy_threshold
-from otfs_dsp.spatial.correlation import Bank, doppler_grid, doppler_ramps, doppler_tones, search
+from otfs_dsp.spatial.correlation import PilotBank, doppler_grid, doppler_ramps, doppler_tones, search
 from otfs_dsp.spatial.covariance import ROUNDING, count_signals, principal_axes, whiten_by_span
 from otfs_dsp.spatial.pilot_match import fold_symbols, match_symbols, ramp_phasors
 from otfs_dsp.sync.continuity import is_continuous
@@ -34,7 +34,7 @@ DRIFT = 4
 
 _FALSE_ALARM = 1e-3  # per scan, before the margin below; with it, noise alone never passes
 _REPEATS = 2  # another device's guard and pilot add coherently, which up to doubles the variance of a correlation
-_KEEN_REPEATS = 1.6  # where the weakest packets need it; few devices' repeats all line up
+_SENSITIVE_REPEATS = 1.6  # where the weakest packets need it; few devices' repeats all line up
 _AMPLE = 250  # the energy of the weakest packet's template, over the noise, from which on none is missed
 _QUIETEST_LEVEL = 0.5  # of the mean power: a template over silence is judged against no less
 _ABOVE_AMBIGUITY = 2  # times the most that an ambiguity peak could hold, for a peak to be taken as the path itself
@@ -57,7 +57,7 @@ class Templates:
         energies: their energies, [device, n].
         totals: and over all symbols, [device].
         ramps: what undoes each coarse Doppler within a symbol, [ramp, time].
-        is_keen: the link's code works at so low an SNR that a scan also looks between taps, and asks for less.
+        is_sensitive: the link's code works at so low an SNR that a scan also looks between taps, and asks for less.
     """
 
     def __init__(self, link: Link) -> None:
@@ -71,11 +71,11 @@ class Templates:
         sent = symbols[:, :, np.arange(-link.guard_bins, link.pilot_bins)]
         self.sent = constant(sent.conj())
         self.spectra = constant(np.fft.fft(sent, self.size, norm="ortho"))
-        self.bank = Bank.of(self.spectra)
+        self.bank = PilotBank.of(self.spectra)
         self.energies = (np.abs(sent) ** 2).sum(axis=2)
         self.totals = self.energies.sum(axis=1)
         self.ramps = ramp_phasors(doppler_ramps(link, self.length), link.sample_rate, self.length)
-        self.is_keen = link.code_rate != CODE_RATES[0] and weakest_snr(link) * self.sent[0].size < _AMPLE
+        self.is_sensitive = link.code_rate != CODE_RATES[0] and weakest_snr(link) * self.sent[0].size < _AMPLE
 
 
 @lru_cache(maxsize=2)
@@ -104,7 +104,7 @@ class Scan:
         signal, self._powers = _by_symbol(self._white, self._lead, link.symbol_samples, link.doppler_bins, known.size)
         self._threshold = _threshold(link, len(signal))
         self._devices = slice(0, link.devices) if only is None else slice(only, only + 1)
-        self._correlate(signal, known.bank if only is None else Bank.of(known.spectra[self._devices]))
+        self._correlate(signal, known.bank if only is None else PilotBank.of(known.spectra[self._devices]))
         self.statistics = np.zeros((link.devices, known.lags), np.float32)
         needed = known.totals[self._devices, None] * (self._threshold * self._levels())
         self.statistics[self._devices] = self._energies.max(axis=2) / needed
@@ -138,11 +138,11 @@ class Scan:
         shares = matches / np.sqrt(levels + ROUNDING * levels.max() + 1e-30)
         return is_continuous(shares.astype(np.complex64), known.energies[device], may_be_cut)
 
-    def _correlate(self, signal: np.ndarray, bank: Bank) -> None:
+    def _correlate(self, signal: np.ndarray, bank: PilotBank) -> None:
         """Find each correlation's energy and best ramp, [device, lag, Doppler], for a signal [dimension, l, n]."""
         known = self._known
         self._energies, self._ramps = search(self._link, signal, bank, known.lags, known.length)
-        if known.is_keen:
+        if known.is_sensitive:
             between_taps, ramps = search(self._link, signal, bank, known.lags, known.length, 0.5)
             self._ramps = np.where(between_taps > self._energies, ramps, self._ramps)
             self._energies = np.maximum(between_taps, self._energies)
@@ -186,7 +186,9 @@ def _threshold(link: Link, dimensions: int) -> float:
     """The energy of a correlation, at unit power and with a template of unit energy, that counts as a path."""
     known = templates_of(link)
     tests = link.devices * known.lags * len(doppler_grid(link)) * len(known.ramps)
-    return float((_KEEN_REPEATS if known.is_keen else _REPEATS) * energy_threshold(dimensions, _FALSE_ALARM / tests))
+    return float(
+        (_SENSITIVE_REPEATS if known.is_sensitive else _REPEATS) * energy_threshold(dimensions, _FALSE_ALARM / tests)
+    )
 
 
 @kernel

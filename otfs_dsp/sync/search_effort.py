@@ -30,7 +30,7 @@ _MIN_SCANNED_SAMPLES = 32  # of a frame: one for each slice and sub-band
 _TIMING_GAIN = 0.5  # derived: what summing the product over two samples, at an unknown timing, leaves of its SNR
 _DEVIATIONS = 2.3  # of a Gaussian variable: the weakest burst is then proposed 99 times in 100
 _FALSE_PROPOSALS = 1.0  # in a channel; refuting one costs about as much as one more lag would
-_UTMOST_PROPOSALS = 8.0  # where every lag is in use and is still too few; a judgement
+_EXHAUSTIVE_PROPOSALS = 8.0  # where every lag is in use and is still too few; a judgement
 _QUICK_PROPOSALS = 0.05  # a judgement: a quick look should seldom waste a match
 _SUBSPACE_MARGIN = 0.45  # of the code's SNR: what the stronger of two equal paths holds, less a little
 _BEAM_MARGIN = 0.8  # of the code's SNR: what the errors in a beam's direction and band leave
@@ -51,7 +51,7 @@ class Effort(NamedTuple):
     """The mean count that noise gives."""
     doppler_rates: tuple[float, ...]
     """In Hz/s. Each is taken off in turn."""
-    is_utmost: bool = False
+    is_exhaustive: bool = False
     """Every lag is still too few. So the timing is tried every half sample, which gains 2 dB for twice the work."""
 
 
@@ -93,7 +93,7 @@ def search_cost_db(link: Link) -> float:
         return _NO_BEAMS_COST_DB
     plan = plan_search(link.air, oversampling(link))
     _, thorough = plan.in_beam or plan.in_subspace
-    return _SHORT_PILOT_COST_DB if thorough.is_utmost else _COST_DB
+    return _SHORT_PILOT_COST_DB if thorough.is_exhaustive else _COST_DB
 
 
 def code_snr(link: Link) -> float:
@@ -143,7 +143,7 @@ def _fewest_lags(link: Link, snr: float, noise_dimensions: float, false_proposal
         effort = Effort(lags, false_proposals, _doppler_rates(link, lags))
         if _is_enough(link, effort, snr, noise_dimensions):
             return effort
-    return Effort(most, _UTMOST_PROPOSALS, _doppler_rates(link, most), is_utmost=True)
+    return Effort(most, _EXHAUSTIVE_PROPOSALS, _doppler_rates(link, most), is_exhaustive=True)
 
 
 def _is_enough(link: Link, effort: Effort, snr: float, noise_dimensions: float) -> bool:

@@ -1,6 +1,7 @@
 """The burst receiver on links with shared pilots, on weak bursts, and in a crowd."""
 
 import json
+import re
 import subprocess
 from dataclasses import replace
 
@@ -11,9 +12,10 @@ import blocks
 from blocks import BurstReceiver
 from flowgraphs import load_scenario
 from otfs_dsp import Link, Path, propagate
-from otfs_dsp.bursts import sic
+from otfs_dsp.bursts import sic, work_budget
 from otfs_dsp.channel import complex_noise
 from otfs_dsp.sensitivity import threshold_db
+from otfs_dsp.sync.search_effort import search_cost_db
 from tests.support import ROOT, SYSTEM_PYTHON, chunks, through, total_score
 
 FLEET = load_scenario(ROOT / "recordings/fleet.toml")
@@ -38,8 +40,12 @@ def received(samples, link=LINK, rate=RATE, **options):
     return list(BurstReceiver(link, rate, **options).process(chunks(link, samples, 5000, rate)))
 
 
+def said_in_any_order(frames):
+    return [(device.id, device.payload) for frame in frames for device in frame.detection.devices]
+
+
 def said(frames):
-    return sorted((device.id, device.packet.payload) for frame in frames for device in frame.detection.devices)
+    return sorted(said_in_any_order(frames))
 
 
 def test_the_fleet_link_is_what_it_claims():
@@ -117,14 +123,48 @@ def test_a_crowd_that_cannot_be_decoded_gets_a_bounded_number_of_attempts_and_is
     link = Link(**sizes, devices=16, array=(1, 1), slotted=False, max_doppler_hz=0)
     attempts, attempt = [], sic.Burst.attempt
     monkeypatch.setattr(sic.Burst, "attempt", lambda burst, span: attempts.append(burst) or attempt(burst, span))
-    monkeypatch.setattr(sic, "_SLOT_ALLOWANCE", 1)
-    monkeypatch.setattr(sic, "_FIRST_BUDGET", 0)
-    monkeypatch.setattr(sic, "_REWARD", 0)
+    monkeypatch.setattr(work_budget, "_FOR_A_SLOT", 1)
+    monkeypatch.setattr(work_budget, "_FIRST", 0)
+    monkeypatch.setattr(work_budget, "_FOR_A_PACKET", 0)
     crowd = replace(load_scenario(ROOT / "recordings/unslotted.toml"), link=link, load=8)
     frames = list(through(*crowd.emulator(12, seed=1000), BurstReceiver(link)))
     decoded = total_score(frames).packets_received
     assert 8 < len(attempts) <= 15 + decoded  # a failure for each slot
     assert "some were left untried" in caplog.text
+
+
+@pytest.mark.parametrize("count", [6, 30])
+def test_a_crowd_in_one_beam_is_delivered_or_its_power_is_named(count, caplog):
+    rng = np.random.default_rng(0)
+    starts, dopplers_hz = 2.5 * T + rng.uniform(0, 120, count), rng.uniform(16e3, 24e3, count)
+    crowd = [burst(i, i % 16, starts[i], dopplers_hz[i], (0.2, -0.3), -12) for i in range(count)]
+    bursts = [*crowd, burst(99, 0, 4 * T, 0, (0, 0), -12)]
+    delivered = set(said_in_any_order(received(capture(bursts)))) & {sent for sent, _ in crowd}
+    named = re.findall(r"power (\d+) dB over the noise in its beam, from the direction \+0.20 -0.30", caplog.text)
+    assert (len(delivered), bool(named)) == ((6, False) if count == 6 else (0, True))
+    assert all(12 <= int(snr_db) <= 16 for snr_db in named)  # 30 x 16 x -12 dB is 14.8 dB
+
+
+def test_a_burst_that_the_beams_would_null_comes_among_weak_ones():
+    rng = np.random.default_rng(0)
+    weak = [
+        burst(i, i, rng.uniform(0, T / 2), rng.uniform(-4e4, 4e4), tuple(rng.uniform(-0.6, 0.6, 2)), -15)
+        for i in range(1, 9)
+    ]
+    strong = burst(0, 0, T / 4, 0, (0.21, 0.13), 60)
+    came = set(said_in_any_order(received(capture([strong, *weak]))))
+    assert strong[0] in came and len(came & {sent for sent, _ in weak}) >= 6
+
+
+@pytest.mark.parametrize("span", [7, 30])
+def test_a_sparse_array_is_searched_in_beams_or_its_cost_is_named(span, caplog):
+    places = np.random.default_rng(0).uniform(0, span, (16, 2))
+    link = replace(LINK, array=(16, 1), positions=places)
+    snr_db = threshold_db(link) + 1.5 - 10 * np.log10(16)
+    bursts = [burst(i, i, (2 + i) * T, 1e4 * i, (0.1 * i, -0.2), snr_db, link) for i in range(3)]
+    came = said_in_any_order(received(capture(bursts, link), link))
+    assert ("too many beams" in caplog.text) == (search_cost_db(link) > 4) == (span == 30)
+    assert span == 30 or came == [sent for sent, _ in bursts]
 
 
 @pytest.mark.usefixtures("gnuradio")

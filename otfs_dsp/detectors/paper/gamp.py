@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from otfs_dsp.detectors.paper.coupled_prior import CoupledPrior, is_compiled, learn_checked
-from otfs_dsp.detectors.paper.gamp_kernel import NOISE_FLOOR, Estimate, Messages, Shrinkage, iterate
+from otfs_dsp.detectors.paper.gamp_kernel import NOISE_FLOOR, Coefficients, Messages, Shrinkage, iterate
 from otfs_dsp.detectors.paper.rows import TINY_ENERGY, RowDetector, Start
 from otfs_dsp.detectors.row_groups import cost_of, forward_tiles, workspace
 from otfs_dsp.detectors.sensing import SensingOperator, pilot_spectra
@@ -120,14 +120,14 @@ class Gamp:
         self._shrinkage = prior.shrinkage()
 
 
-def _first_estimate(start: Start, prior_variance: np.ndarray, owners: np.ndarray) -> Estimate:
+def _first_estimate(start: Start, prior_variance: np.ndarray, owners: np.ndarray) -> Coefficients:
     """`owners` numbers the device of each row from 0, among the devices that have rows."""
     by_row = first_variance(start, prior_variance).sum(axis=1)
     order = owners.argsort(kind="stable")
     first_rows = owners[order].searchsorted(np.arange(owners.max() + 1))
     variance_sums = to_tiles(np.add.reduceat(by_row[order], first_rows))
     mean = to_tiles(start.mean)
-    return Estimate(
+    return Coefficients(
         mean=mean,
         damped_mean=zeros(mean.shape),
         variance_sums=variance_sums,

@@ -51,7 +51,7 @@ class Messages(NamedTuple):
     noise: np.ndarray
 
 
-class Estimate(NamedTuple):
+class Coefficients(NamedTuple):
     """The side of the coefficients. All of a device's columns of X have the same magnitudes, and so share tau_r.
 
     Attributes:
@@ -107,7 +107,7 @@ def iterate(
     space: np.ndarray,
     groups: Groups,
     messages: Messages,
-    estimate: Estimate,
+    estimate: Coefficients,
     prior: Shrinkage,
     damping: np.float32,
     next_damping: np.float32,
@@ -161,7 +161,7 @@ def _update_coefficients(
     work: np.ndarray,
     groups: Groups,
     messages: Messages,
-    estimate: Estimate,
+    estimate: Coefficients,
     prior: Shrinkage,
     tile: int,
     damping: np.float32,

@@ -10,7 +10,7 @@ from otfs_dsp.kernels.products import adjoint_product
 from otfs_dsp.spatial.direction import Beams
 
 
-class Residual(NamedTuple):
+class Unexplained(NamedTuple):
     """What no arrival explains, and what is known about it."""
 
     cells: np.ndarray

@@ -6,7 +6,7 @@ antenna with the paths' waveform. On a wideband link, `crossing` then adds the f
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.arrival import Arrival, Residual, correlation
+from otfs_dsp.detectors.pursuit.arrival import Arrival, Unexplained, correlation
 from otfs_dsp.detectors.pursuit.atoms import superpose
 from otfs_dsp.detectors.pursuit.crossing import with_crossing
 from otfs_dsp.detectors.pursuit.gauss_newton import SIGNIFICANT
@@ -22,7 +22,7 @@ _PLANE_WAVE = 4.0  # standard deviations by which a signature may differ from a 
 _TINY = 1e-30  # keeps an arrival with no path from dividing by zero
 
 
-def propose(residual: Residual, noise: NoiseCovariance, series: np.ndarray, paths: np.ndarray) -> Arrival:
+def propose(residual: Unexplained, noise: NoiseCovariance, series: np.ndarray, paths: np.ndarray) -> Arrival:
     """A new arrival on these paths, whose delays are at the array's centre.
 
     It has a signature. Its waveform is zeros, since it is not yet taken out of the residual.
@@ -37,7 +37,7 @@ def propose(residual: Residual, noise: NoiseCovariance, series: np.ndarray, path
 
 
 def refit(
-    residual: Residual, noise: NoiseCovariance, series: np.ndarray, old: Arrival, fresh: bool
+    residual: Unexplained, noise: NoiseCovariance, series: np.ndarray, old: Arrival, fresh: bool
 ) -> tuple[Arrival, float]:
     """Refit the paths in the arrival's beam and then its signature, and update the residual.
 
@@ -51,7 +51,7 @@ def refit(
 
 
 def _with_signature(
-    residual: Residual, noise: NoiseCovariance, series: np.ndarray, old: Arrival, fit: PathFit
+    residual: Unexplained, noise: NoiseCovariance, series: np.ndarray, old: Arrival, fit: PathFit
 ) -> Arrival:
     """The arrival that has the paths of this `fit`, in place of an `old` one that is still out of the residual."""
     variance = noise.variance + residual.floor

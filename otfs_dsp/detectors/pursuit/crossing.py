@@ -5,7 +5,7 @@ It follows from an arrival's direction, so it adds terms to the arrival but no p
 
 import numpy as np
 
-from otfs_dsp.detectors.pursuit.arrival import Arrival, Residual, correlation
+from otfs_dsp.detectors.pursuit.arrival import Arrival, Unexplained, correlation
 from otfs_dsp.detectors.pursuit.atoms import superpose
 from otfs_dsp.detectors.pursuit.path_rows import DELAY, at_run_time, shifted
 from otfs_dsp.detectors.pursuit.series import TERMS
@@ -20,7 +20,7 @@ _MIN_JUMP = 0.01  # samples; a smaller change of lead is left to the next fit of
 
 
 @kernel
-def with_crossing(residual: Residual, series: np.ndarray, old: Arrival, new: Arrival, variance: float) -> Arrival:
+def with_crossing(residual: Unexplained, series: np.ndarray, old: Arrival, new: Arrival, variance: float) -> Arrival:
     """The `new` arrival with its lead, and with as many terms as show above noise of this `variance`.
 
     Its paths were fitted with the lead of the `old` one, which is still out of the residual.

@@ -16,7 +16,7 @@ import numpy as np
 from otfs_dsp.angle import from_angle
 from otfs_dsp.detectors.activity import ActivityTest, Candidate, WideActivityTest, spatial_spectrum
 from otfs_dsp.detectors.loop import GreedyDetector, Model
-from otfs_dsp.detectors.pursuit.arrival import Arrival, Residual
+from otfs_dsp.detectors.pursuit.arrival import Arrival, Unexplained
 from otfs_dsp.detectors.pursuit.arrival_fit import propose, refit
 from otfs_dsp.detectors.pursuit.noise_covariance import is_worth_whitening, measured_noise, white_noise
 from otfs_dsp.detectors.pursuit.path_fit import MAX_PATHS
@@ -83,7 +83,7 @@ class _Arrivals:
         by_antenna = from_angle(symbols.reshape(-1, *link.array)).reshape(symbols.shape)
         cells = np.ascontiguousarray(by_antenna.T).reshape(link.antennas, -1)
         total = energy(cells)
-        self._residual = Residual(
+        self._residual = Unexplained(
             cells=cells,
             window=window_of(link, link.pilot_bins),
             beams=beams_of(link),

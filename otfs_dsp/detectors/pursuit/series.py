@@ -25,7 +25,7 @@ TERMS = 9
 REACH = MARGIN + 2
 """The taps that are held outside 0..Mg, since a wideband path slips."""
 
-_LANES = WIDTH // 2  # complex values in one register
+_A_REGISTER = WIDTH // 2  # complex values in one register
 _LONGEST_DIRECT = 100  # samples of a pulse's tail, up to which filtering directly is quicker than by FFT; a judgement
 
 
@@ -107,13 +107,13 @@ def _filter_rows(samples: np.ndarray, places: np.ndarray, amplitudes: np.ndarray
                 cells[0, np.uintp(row + n)] = scaled(samples[np.uintp(place)], amplitudes[n])
     margin = (len(taps) - 1) * symbols
     series = np.empty((TERMS, len(places) - 2 * margin), np.complex64)
-    for i in range(0, series.shape[1], _LANES):
-        store(series, 0, i, load(cells, 0, margin + i, _LANES))
+    for i in range(0, series.shape[1], _A_REGISTER):
+        store(series, 0, i, load(cells, 0, margin + i, _A_REGISTER))
         for q in range(0, TERMS - 1, 4):  # four sums hide the delay of each multiply-add
-            sum1 = sum2 = sum3 = sum4 = zeros(_LANES)
+            sum1 = sum2 = sum3 = sum4 = zeros(_A_REGISTER)
             for j in range(len(taps)):
-                early = load(cells, 0, margin + i - j * symbols, _LANES)
-                late = load(cells, 0, margin + i + j * symbols, _LANES)
+                early = load(cells, 0, margin + i - j * symbols, _A_REGISTER)
+                late = load(cells, 0, margin + i + j * symbols, _A_REGISTER)
                 sum1 = multiply_add(sum1, taps[j, q], early - late)
                 sum2 = multiply_add(sum2, taps[j, q + 1], early + late)
                 sum3 = multiply_add(sum3, taps[j, q + 2], early - late)

@@ -113,6 +113,9 @@ def test_the_equaliser_is_the_dense_mmse_solution():
     cells, _ = Equaliser(link, grid, devices).estimate(None, np.ones((3, link.data_bins), np.float32), 1e-6)
     for ours, theirs in zip(cells, expected, strict=True):
         assert abs(np.vdot(ours, theirs)) ** 2 > 0.995 * energy(ours) * energy(theirs)
+    for ours, device in zip(cells, devices, strict=True):  # MMSE shrinks its estimate, and ours is unbiased
+        sent = cells_of(link, device)
+        assert np.vdot(sent, ours) / energy(sent) == pytest.approx(1, abs=0.2)
 
 
 def test_the_combiner_whitens_coloured_noise_and_leaves_white_noise_alone():
@@ -312,12 +315,12 @@ def test_cells_that_only_seem_clean_after_soft_feedback_are_not_given_up():
     assert turbo.results[0].payload == payload_of(LONE, device) and next(rounds, None) is None
 
 
-def test_noisy_data_that_are_weaker_than_their_pilot_still_reach_the_soft_decoder(monkeypatch):
+def test_noisy_data_that_are_weaker_than_their_pilot_still_reach_the_soft_decoder():
     device, rng = Device(0, (Path(0, 0, 1, (0, 0)),)), np.random.default_rng(0)
     cells = cells_of(LONE, device)
     data = 0.7 * cells + complex_noise(rng, cells.shape, 0.45)  # of unit power, as clean cells would be
     samples = modulate(LONE, device_grid(LONE, 0, data)) * LONE.pilot_cells**0.5
     samples += complex_noise(rng, samples.shape, 0.03)
-    calls, means = [], Trellis.means
-    monkeypatch.setattr(Trellis, "means", lambda trellis: calls.append(trellis) or means(trellis))
-    assert decode_beam(LONE, 0, beam_of(LONE, samples), device.paths).payload is None and calls
+    result = decode_beam(LONE, 0, beam_of(LONE, samples), device.paths)
+    sliced = (np.sign(data.real) + 1j * np.sign(data.imag)) / 2**0.5
+    assert result.payload is None and energy(result.means - cells) < 0.95 * energy(sliced - cells)

@@ -59,18 +59,6 @@ def test_the_packet_is_the_manuals_and_so_is_its_test_vector(rate):
     assert MANUAL_GENERATORS[rate] in manual and f"| {payload_limit(link)} |" in manual
 
 
-def test_the_trellis_matches_a_search_of_every_codeword():
-    inputs = np.array(list(itertools.product([0, 1], repeat=8)), np.uint8)
-    words = np.array([convolutional.encode(bits) for bits in inputs])
-    for seed in range(5):
-        llrs = 3 * np.random.default_rng(seed).standard_normal(words.shape[1])
-        metrics = (1 - 2.0 * words) @ llrs / 2
-        trellis = convolutional.Trellis(llrs)
-        assert np.array_equal(trellis.bits(), inputs[metrics.argmax()])
-        expected = [metrics[column == 0].max() - metrics[column == 1].max() for column in words.T]
-        np.testing.assert_allclose(trellis.beliefs(), expected, atol=1e-4)
-
-
 @pytest.mark.parametrize("rate", CODE_RATES[:3])
 def test_the_means_and_the_list_match_a_search_of_every_codeword(rate):
     inputs = np.array(list(itertools.product([0, 1], repeat=9)), np.uint8)
