@@ -15,7 +15,6 @@ from otfs_dsp.spatial.cfar import energy_threshold
 from otfs_dsp.spatial.direction import fit_direction
 from otfs_dsp.sync.burst_search import Match
 
-_OFF_THE_TAP = 0.1  # samples; sampling this far from a path's centre loses 0.05 dB, and twice as far 0.2 dB
 _CERTAIN = 2.0  # times a CFAR threshold: a burst that fails its CRC is reported from here on; a judgement
 _FALSE_ALARM = 1e-7  # of that threshold; a judgement, which `nothing` in tests/benchmarks/bursts.py checks
 _MAX_NOISE_STRIDE = 16  # samples; a judgement, so that the noise is still measured all through a burst
@@ -102,9 +101,8 @@ class Burst:
 
     @property
     def is_worth_a_retry(self) -> bool:
-        """Whether enough of its noise has gone, or it first failed with its strongest path between two samples."""
-        is_mistimed = self.attempts == 1 and abs(self._timing_error()) > _OFF_THE_TAP
-        return self.attempts < _MAX_ATTEMPTS and (is_mistimed or self.noise_cancelled > _WORTH_A_RETRY * self.noise)
+        """Whether enough of its noise has gone since it failed."""
+        return self.attempts < _MAX_ATTEMPTS and self.noise_cancelled > _WORTH_A_RETRY * self.noise
 
     def attempt(self, residual: np.ndarray) -> float:
         """Demodulate it afresh and cancel it: whole if it decodes, and otherwise as far as the decoder believes it.

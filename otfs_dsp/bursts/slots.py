@@ -53,20 +53,9 @@ class Slot:
 
     def note_change(self, power: float, start: float) -> None:
         """This much power has been cancelled, of a burst that starts so many frame times after the slot does."""
-        self.change += power * _mean_overlap(start)
+        if -1 < start < 2:  # it then overlaps some of the slot's bursts, by about a half on average
+            self.change += power / 2
         if self.change > _WORTH_A_QUICK_LOOK * self.power:
             self.due = Due.QUICK
         elif self.change > _WORTH_A_THOROUGH_LOOK * self.power and self.due is Due.NONE:
             self.due = Due.THOROUGH
-
-
-def _mean_overlap(start: float) -> float:
-    """The share of a burst that another overlaps, on average over its starts in a slot: a quadratic B-spline.
-
-    The other's `start` is in frame times from the slot's.
-
-    >>> [_mean_overlap(start) for start in (-1, 0, 0.5, 1, 2)]
-    [0.0, 0.5, 0.75, 0.5, 0.0]
-    """
-    distance = abs(start - 0.5)
-    return 0.75 - distance**2 if distance < 0.5 else max(1.5 - distance, 0) ** 2 / 2
