@@ -60,6 +60,9 @@ class PilotMatrix(LinearOperator):
         total = (self._spectra[sending] * fft2(by_device[sending], axes=(1, 2))).sum(axis=0)
         return ifft2(total, axes=(0, 1)).reshape(self.shape[0], -1)
 
+    def _rmatvec(self, window: np.ndarray) -> np.ndarray:
+        return self._rmatmat(window)
+
     def _rmatmat(self, window: np.ndarray) -> np.ndarray:
         spectrum = fft2(np.asarray(window).reshape(*self._spectra.shape[1:3], -1), axes=(0, 1))
         return ifft2(self._spectra.conj() * spectrum, axes=(1, 2), overwrite_x=True).reshape(self.shape[1], -1)

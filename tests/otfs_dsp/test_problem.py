@@ -18,6 +18,7 @@ def test_x_is_the_papers_doubly_circulant_matrix():
     np.testing.assert_allclose(matrix @ np.eye(24), slow, atol=1e-6)
     np.testing.assert_allclose(matrix.H @ np.eye(12), slow.conj().T, atol=1e-6)
     np.testing.assert_allclose(matrix @ np.ones(24), slow.sum(axis=1), atol=1e-5)
+    np.testing.assert_allclose(matrix.H @ np.ones(12), slow.conj().sum(axis=0), atol=1e-5)
     assert not (matrix @ np.zeros(24)).any()
 
 
