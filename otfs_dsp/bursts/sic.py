@@ -56,6 +56,7 @@ class SicReceiver:
 
         self._residual = Residual(link.antennas, self._hop, (DEPTH + 3) * self._hop + 2 * self._margin)
         self._next = -self._hop  # the next slot; the first is for bursts that the stream's start may have cut
+        self._end = math.inf  # of the stream, once that is known
         self._slots: list[Slot] = []
         self._bursts: list[Burst] = []  # found, and not yet given
         self._pending: list[Burst] = []  # those of them that are not decoded
@@ -75,8 +76,8 @@ class SicReceiver:
     def finish(self) -> Iterator[list[Burst]]:
         """The groups that are left when the stream ends."""
         silence = np.zeros((self._hop, self._link.antennas), np.complex64)
-        end = self._residual.end
-        while self._next + _MIN_SHARE * self._hop < end and self.settled < self._wanted[1]:
+        self._end = self._residual.end
+        while self._next + _MIN_SHARE * self._hop < self._end and self.settled < self._wanted[1]:
             yield from self.push(silence[: self._lacking()])
         if self.settled < self._wanted[1]:
             self._cancel_all(self._slots)
@@ -209,8 +210,9 @@ class SicReceiver:
         del self._slots[0]
 
     def _note_leftover(self, slot: Slot) -> None:
-        noise = self._search.noise
-        if noise is not None and not slot.is_quiet:
+        """Measure what is left in a slot's frame time, unless bursts that the stream's end has cut may lie there."""
+        noise = None if slot.is_quiet or slot.first + 2 * self._hop > self._end else self._search.noise
+        if noise is not None:
             measured = mean_covariance(self._residual.slices(slot.first))
             bursts = self._echoes.between(slot.first - self._hop, slot.first + self._hop)
             self.leftovers += filter(

@@ -145,6 +145,11 @@ def test_a_crowd_in_one_beam_is_delivered_or_its_power_is_named(count, caplog):
     assert all(12 <= int(snr_db) <= 16 for snr_db in named)  # 30 x 16 x -12 dB is 14.8 dB
 
 
+def test_a_burst_that_the_end_cuts_short_is_no_leftover(caplog):
+    samples = capture([burst(1, 1, 2.98 * T, 0, (0.2, -0.3), 10)])
+    assert not received(samples[: 6 * T]) and "left undecoded" not in caplog.text
+
+
 def test_a_burst_that_the_beams_would_null_comes_among_weak_ones():
     rng = np.random.default_rng(0)
     weak = [
